@@ -1,0 +1,66 @@
+"""Find a system by built-in name, environment id or file."""
+
+import functools
+import os
+import re
+import tomllib
+from pathlib import Path
+
+from lorentz_gym.physics import limits
+from lorentz_gym.physics.errors import InputError, unknown_name
+from lorentz_gym.physics.system import System
+from lorentz_gym.physics.text import read_text
+
+_FOLDER = Path(__file__).parent / "systems"
+BUILT_IN = (
+    "Ring",
+    "F1Motor",
+    "F1Synthesis",
+    "Gyrator",
+    "Vortex",
+    "ActiveBrownian",
+    "ActiveOU",
+    "MovingTrap",
+    "StiffeningTrap",
+    "RingTransition",
+)
+SystemLike = System | str | os.PathLike[str]
+
+
+def load_system(source: SystemLike, /, **parameters: float) -> System:
+    """A system from its name ("Ring"), id ("LorentzGym/Ring-v0") or file, with `parameters` set."""
+    return _find(source).with_parameters(**parameters)
+
+
+def _find(source: SystemLike) -> System:
+    if isinstance(source, System):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"The system is {source!r}. Give a name, a file's path or a System.")
+    name = re.sub(r"^(?:lorentz_gym:)?LorentzGym/(\w+?)(?:-v0)?$", r"\1", os.fspath(source))
+    if isinstance(source, str) and name in BUILT_IN:
+        return _built_in(name)
+    path = Path(source)
+    if path.suffix or path.is_file():
+        return _read(path)
+    raise unknown_name("system", name, BUILT_IN)
+
+
+@functools.cache
+def _built_in(name: str) -> System:
+    return _read(_FOLDER / f"{name}.toml")
+
+
+def _read(path: Path) -> System:
+    text = read_text(path, limits.SYSTEM_FILE_BYTES)
+    try:
+        return System.from_dict({"name": path.stem, **tomllib.loads(text)})
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Formulas go in straight quotes, "
+            "and numbers take a decimal point."
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path} nests its brackets too deeply. Flatten them.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,50 @@
+"""Choose the representation for a system, and improve it until it holds what is computed."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.density.grid import Grid
+from lorentz_gym.physics.density.moments import moments_of
+from lorentz_gym.physics.density.representation import Representation
+from lorentz_gym.physics.errors import InputError
+from lorentz_gym.physics.survey import survey, survey_all
+from lorentz_gym.physics.system import System
+
+Result = TypeVar("Result")
+
+# Grid tolerances in one and in two dimensions. The error of a mean is far smaller than these.
+ROUGH = (1e-2, 3e-2)  # for searching
+STANDARD = (2e-4, 1e-3)
+FINE = (1e-9, 1e-4)  # for what divides by ρ
+Accuracy = tuple[float, float]
+
+
+def require_density(system: System) -> None:
+    if not system.has_density:
+        raise InputError(
+            f"{system.name} is not linear and has {system.dimension} coordinates, but a density "
+            "grid has at most 2. Use the particles back end."
+        )
+
+
+def representation_for(
+    system: System, controls: Array | None = None, accuracy: Accuracy = STANDARD
+) -> Representation:
+    """A first guess at what holds the ensemble under `controls` (j, m), by default under any."""
+    require_density(system)
+    if system.equations.is_linear:
+        return moments_of(system)
+    region = survey_all(system) if controls is None else survey(system, controls)
+    return Grid.fitting(region, accuracy[system.dimension - 1])
+
+
+def resolved(
+    space: Representation, compute: Callable[[Representation], tuple[Result, Array]]
+) -> tuple[Representation, Result]:
+    """Repeat `compute`, which gives a result and the states behind it, until those are held."""
+    while True:
+        result, states = compute(space)
+        if (better := space.repaired(states)) is space:
+            return space, result
+        space = better

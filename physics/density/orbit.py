@@ -1,0 +1,147 @@
+"""Play a protocol on the infinite ensemble: a transition once, an engine in its periodic state."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from lorentz_gym.physics import limits
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.density.fitting import STANDARD, Accuracy, representation_for, resolved
+from lorentz_gym.physics.density.representation import Representation
+from lorentz_gym.physics.density.stationary import start_on
+from lorentz_gym.physics.errors import InputError, NumericalError
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+
+
+class Orbit:
+    """The states along a protocol, its energies, and the exact gradient of its value.
+
+    A transition gains two rows of no duration, for its first and last control. `guess` is a
+    similar orbit to start the search for the periodic state from. `added` is a further potential
+    for each row of the protocol, given by its fields.
+    """
+
+    def __init__(
+        self,
+        space: Representation,
+        protocol: Protocol,
+        guess: "Orbit | None" = None,
+        added: Array | None = None,
+    ) -> None:
+        self.space, self.protocol, system = space, protocol, space.system
+        if len(protocol) * len(space.mass) > limits.DENSITY_HISTORY:
+            raise InputError(
+                f"{len(protocol):,} rows on {len(space.mass):,} grid points are past the limit of "
+                f"{limits.DENSITY_HISTORY:,} in all. Use fewer rows, or the particles back end."
+            )
+        self.controls, self.durations = protocol.rows_with_ends(system)
+        self.held = slice(1, -1) if system.is_transition else slice(None)
+        self.fields = space.fields(self.controls)
+        if added is not None:
+            self.fields[self.held] += added
+        self._costate = guess._costate if guess and guess.space is space else 0 * space.mass
+        if system.is_transition:
+            self._advance(start_on(space))
+        else:
+            first = space.adopt(guess.states[-1], guess.space) if guess else start_on(space)
+            self._fixed_point(self._advance, self._advance, first, space.scale)
+
+    def _advance(self, state: Array) -> Array:
+        self.states, self.energies = self.space.play(state, self.fields, self.durations)
+        return self.states[-1]
+
+    def _fixed_point(
+        self, step: Callable[[Array], Array], linear: Callable[[Array], Array], x: Array, unit: Array
+    ) -> Array:
+        """Solve step(x) = x, where `linear` is the linear part. The last call is to step(x)."""
+        tolerance = max(self.space.operator[2][1], 1e-12)
+        identity_less_map = LinearOperator(
+            (len(x), len(x)), lambda v: v - linear(v * unit) / unit, dtype=float
+        )
+        previous = np.inf
+        for _ in range(12):
+            image = step(x)
+            residual, size = np.linalg.norm((image - x) / unit), np.linalg.norm(image / unit)
+            if residual <= tolerance * size or not np.isfinite(residual):
+                return image
+            if residual < 0.02 * previous:  # the ensemble forgets fast, so repeating is cheapest
+                x, previous = image, residual
+                continue
+            target = tolerance * size / 30
+            change, _ = gmres(
+                identity_less_map, (image - x) / unit, rtol=0, atol=target, restart=60, maxiter=1
+            )
+            x = x + change * unit
+        raise NumericalError(
+            f"The periodic steady state of {self.space.system.name} was not found: the ensemble "
+            "relaxes over too many cycles. Lengthen the cycle or lower the barriers."
+        )
+
+    @functools.cached_property
+    def _weights(self) -> Array:
+        """W_out, W_nc and Q_out as linear forms (3, rows, 3) in the energies of the rows."""
+        w_out, w_nc, stored = np.zeros((3, len(self.durations), 3))
+        w_out[:, 0], w_out[:, 1], w_nc[:, 2] = -1, 1, 1
+        if self.space.system.is_transition:
+            stored[0, 0], stored[-1, 1] = -1, 1
+        forms = np.array([w_out - stored, w_nc, w_nc - w_out])
+        return forms if self.space.system.is_transition else forms / self.protocol.duration
+
+    @property
+    def totals(self) -> Array:
+        """W_out, W_nc and Q_out: per unit time for an engine."""
+        return np.tensordot(self._weights, self.energies, 2)
+
+    @property
+    def value(self) -> float:
+        return float(self.space.system.objective.of(*self.totals))
+
+    def gradient(self) -> Array:
+        """∂ value / ∂ controls (rows, m), by the adjoint of the very series that was played."""
+        space, weights = self.space, self.space.system.objective.of(*self._weights)
+        pull = functools.partial(space.pull_back, self.states, self.fields, self.durations)
+
+        def back(costate: Array, sources: Array) -> Array:
+            earlier = pull(sources, costate, to_fields=False)[0]
+            return earlier - (earlier @ self.states[0]) * space.mass  # constants do not matter
+
+        if not space.system.is_transition:
+            self._costate = self._fixed_point(
+                functools.partial(back, sources=weights),
+                functools.partial(back, sources=0 * weights),
+                self._costate,
+                space.scale.max() / space.scale,
+            )
+        return space.control_gradient(self.controls, pull(weights, self._costate)[1])[self.held]
+
+
+def resolved_orbit(space: Representation, protocol: Protocol, guess: Orbit | None = None) -> Orbit:
+    """The orbit on `space`, or on a better grid if it needs one."""
+
+    def compute(trial: Representation) -> tuple[Orbit, Array]:
+        nonlocal guess
+        guess = Orbit(trial, protocol, guess)
+        return guess, guess.states
+
+    return resolved(space, compute)[1]
+
+
+def fitted_orbit(system: System, protocol: Protocol, accuracy: Accuracy = STANDARD) -> Orbit:
+    """The orbit on a grid made for this protocol."""
+    controls = np.vstack([system.start, protocol.rows_with_ends(system)[0]])
+    return resolved_orbit(representation_for(system, controls, accuracy), protocol)
+
+
+def confirmed_orbit(system: System, protocol: Protocol) -> Orbit:
+    """The orbit on a grid so fine that its totals agree with those on a coarser one."""
+    orbit = fitted_orbit(system, protocol)
+    agreement = 1e-7 if system.dimension == 1 else 1e-4
+    thermal = system.kT if system.is_transition else system.kT / protocol.duration
+    while (space := orbit.space.finer()) is not orbit.space:
+        coarse, orbit = orbit.totals, resolved_orbit(space, protocol, orbit)
+        if np.all(np.abs(orbit.totals - coarse) <= agreement * (np.abs(coarse) + 0.1 * thermal)):
+            break
+    return orbit

@@ -1,0 +1,172 @@
+"""An infinite ensemble as a vector, on which the Fokker-Planck equation is linear."""
+
+import abc
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+import sympy
+
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.equations import derivative
+from lorentz_gym.physics.expressions import degree
+from lorentz_gym.physics.system import System
+
+ENERGY, POWER, DRIFT = range(3)
+
+
+@functools.cache
+def _kernels() -> ModuleType:
+    from lorentz_gym.physics.compiler import compile_file  # numba is slow to import
+
+    return compile_file(Path(__file__).with_name("kernels.py"))
+
+
+class Representation(abc.ABC):
+    """A state is a vector of length n, and an ensemble mean is a dot product with it.
+
+    The *fields* (k, n) of a control are the vectors for ⟨U⟩ and for the input power, followed by
+    the drift, which sets the generator 𝓛.
+    """
+
+    system: System
+    mass: Array  # mass · state = 1
+    scale: Array  # the typical size of each entry of a state
+    operator: tuple[Array, Array, Array]  # as the kernels take it
+
+    @abc.abstractmethod
+    def observable(self, expressions: Sequence[sympy.Expr], frame: Array | None = None) -> "Field":
+        """A function from controls (..., m) to the vectors (..., k, n) for the means."""
+
+    @abc.abstractmethod
+    def _field(self, energy: sympy.Expr, power: sympy.Expr, drift: Sequence[sympy.Expr]) -> "Field":
+        """A function from controls (..., m) to fields (..., k, n)."""
+
+    @abc.abstractmethod
+    def advection(self, fields: Array, states: Array) -> Array:
+        """−∇·(drift ρ), broadcast over fields (..., k, n) and states (..., n)."""
+
+    @abc.abstractmethod
+    def spreading(self, states: Array) -> Array:
+        """μ kT ∇²ρ for states (..., n)."""
+
+    @abc.abstractmethod
+    def generator(self, fields: Array) -> Array:
+        """𝓛 as a dense matrix."""
+
+    @abc.abstractmethod
+    def transport(self, state: Array, rates: Array) -> Array:
+        """For each of `rates` (j, n), the fields (j, k, n) of the V with rate = μ ∇·(ρ ∇V)."""
+
+    @abc.abstractmethod
+    def dissipation(self, state: Array, fields: Array) -> float:
+        """⟨|v|²⟩ / μ for the local mean velocity v = drift − μ kT ∇ ln ρ."""
+
+    @abc.abstractmethod
+    def entropy(self, state: Array) -> float:
+        """−⟨ln ρ⟩."""
+
+    @abc.abstractmethod
+    def sampler(self, state: Array) -> Callable[[np.random.Generator, int], Array]:
+        """A function that draws positions (d, count) from `state`."""
+
+    @abc.abstractmethod
+    def holds(self, state: Array) -> bool:
+        """A quick test that one state needs no repair."""
+
+    @abc.abstractmethod
+    def repaired(self, states: Array) -> "Representation":
+        """Itself if it holds `states` (j, n) accurately, else a better one. Raises past limits."""
+
+    @abc.abstractmethod
+    def finer(self) -> "Representation":
+        """One that is better in every respect, or itself if it is exact."""
+
+    @abc.abstractmethod
+    def adopt(self, state: Array, source: "Representation") -> Array:
+        """The state of `source`, in this representation."""
+
+    @functools.cached_property
+    def _exact_fields(self) -> "Field":
+        equations = self.system.equations
+        return self._field(equations.potential, equations.input_power, equations.drift)
+
+    @functools.cached_property
+    def _exact_slopes(self) -> list["Field"]:
+        return [self._field(*slopes) for slopes in _control_slopes(self.system)]
+
+    @functools.cached_property
+    def _affine(self) -> tuple[Array, Array] | None:
+        """Fields at zero control and their constant slopes, if U is affine in the controls."""
+        if degree(self.system.equations.potential, self.system.equations.controls) > 1:
+            return None
+        zero = np.zeros(len(self.system.start))
+        return self._exact_fields(zero), np.array([slope(zero) for slope in self._exact_slopes])
+
+    def fields(self, controls: Array) -> Array:
+        """The fields (..., k, n) of controls (..., m)."""
+        if self._affine is None:
+            return np.ascontiguousarray(self._exact_fields(controls))
+        offset, slopes = self._affine
+        change = controls @ slopes.reshape(len(slopes), -1)
+        return change.reshape(controls.shape[:-1] + offset.shape) + offset
+
+    def field_slopes(self, control: Array) -> Array:
+        """∂ fields / ∂λ (m, k, n) at one control."""
+        if self._affine is None:
+            return np.array([slope(control) for slope in self._exact_slopes])
+        return self._affine[1]
+
+    def control_gradient(self, controls: Array, field_gradient: Array) -> Array:
+        """Chain a gradient (j, k, n) with respect to the fields on to the controls (j, m)."""
+        if self._affine is None:
+            parts = [(slope(controls) * field_gradient).sum((1, 2)) for slope in self._exact_slopes]
+            return np.stack(parts, axis=-1)
+        return np.tensordot(field_gradient, self._affine[1], axes=((1, 2), (1, 2)))
+
+    def rate(self, fields: Array, states: Array) -> Array:
+        """∂ρ/∂t = 𝓛 ρ."""
+        return self.advection(fields, states) + self.spreading(states)
+
+    def play(self, state: Array, fields: Array, durations: Array) -> tuple[Array, Array]:
+        """States (j + 1, n), and each row's ⟨U⟩ before, ⟨U⟩ after and W_nc (j, 3)."""
+        states, energies = np.empty((len(fields) + 1, len(state))), np.empty((len(fields), 3))
+        states[0] = state
+        _kernels().play(*self.operator, fields, durations, states, energies)
+        return states, energies
+
+    def pull_back(
+        self,
+        states: Array,
+        fields: Array,
+        durations: Array,
+        energy_gradient: Array,
+        last_gradient: Array,
+        *,
+        to_fields: bool = True,
+    ) -> tuple[Array, Array]:
+        """From gradients for the results of `play`, those for its first state and its fields."""
+        gradient = np.array(last_gradient, dtype=float)
+        field_gradient = np.zeros(fields.shape if to_fields else (0, 0, 0))
+        _kernels().pull_back(
+            *self.operator, fields, durations, states, energy_gradient, gradient, field_gradient
+        )
+        return gradient, field_gradient
+
+
+Field = Callable[[Array], Array]
+
+
+@functools.lru_cache(maxsize=32)
+def _control_slopes(system: System) -> list[tuple[sympy.Expr, sympy.Expr, list[sympy.Expr]]]:
+    equations = system.equations
+    return [
+        (
+            derivative(equations.potential, control),
+            derivative(equations.input_power, control),
+            [derivative(drift, control) for drift in equations.drift],
+        )
+        for control in equations.controls
+    ]

@@ -1,0 +1,24 @@
+"""Stated limits. A request past one is refused before any memory or time is spent on it."""
+
+SYSTEM_FILE_BYTES = 1_000_000
+PROTOCOL_FILE_BYTES = 50_000_000
+
+EXPRESSION_CHARACTERS = 20_000
+EXPRESSION_NODES = 10_000  # with definitions written out
+EXPRESSION_DEPTH = 24
+EXPONENT = 64
+
+COORDINATES = 32
+CONTROLS = 32
+NAMES = 500  # parameters, and likewise definitions
+
+STEPS = 100_000  # per cycle, and rows per protocol
+CYCLES = 1_000_000_000
+SUBSTEPS = 10_000  # per control step
+ENVIRONMENTS = 65_536
+PARTICLE_COORDINATES = 500_000_000  # environments × particles × coordinates
+
+GRID_AXIS_POINTS = 1_025
+GRID_POINTS = 40_000
+DENSE_POINTS = 6_000  # of a grid whose stationary state is found by factorisation
+DENSITY_HISTORY = 50_000_000  # rows × grid points of one played protocol

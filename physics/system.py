@@ -1,0 +1,248 @@
+"""A system: one definition with values for its parameters."""
+
+import copy
+import functools
+import hashlib
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.controls import ControlSet
+from lorentz_gym.physics.equations import equations_of, vectorised
+from lorentz_gym.physics.errors import InputError, require_choice
+from lorentz_gym.physics.schema import FORMAT, checked_definition
+
+
+class Objective(NamedTuple):
+    """The weights of the three energies in what is maximised."""
+
+    w_out: float
+    w_nc: float
+    q_out: float
+
+    def of(self, w_out: Any, w_nc: Any, q_out: Any) -> Any:
+        """The objective for numbers, arrays or tensors."""
+        return self.w_out * w_out + self.w_nc * w_nc + self.q_out * q_out
+
+    @property
+    def without_heat(self) -> tuple[float, float, float]:
+        """Weights of W_out, W_nc and Δ⟨U⟩ once the first law has eliminated Q_out."""
+        return self.w_out - self.q_out, self.w_nc + self.q_out, -self.q_out
+
+
+class System:
+    """A driven Langevin ensemble and its task. The arguments mirror a system file's sections.
+
+    Systems are immutable, hashable and picklable. Two are equal when their definitions are.
+    """
+
+    def __init__(
+        self,
+        *,
+        potential: str,
+        parameters: Mapping[str, float],
+        coordinates: Mapping[str, Mapping[str, Any]],
+        controls: Sequence[Mapping[str, Any]],
+        definitions: Mapping[str, str | float] | None = None,
+        objective: Mapping[str, str | float] | None = None,
+        name: str = "Custom",
+        description: str = "",
+    ) -> None:
+        self._definition = definition = checked_definition(
+            {
+                "name": name,
+                "description": description,
+                "potential": potential,
+                "parameters": parameters,
+                "definitions": definitions or {},
+                "coordinates": coordinates,
+                "controls": controls,
+                "objective": {"w_out": 1} if objective is None else objective,
+            }
+        )
+        self._text = json.dumps(definition)
+        self.name: str = definition["name"]
+        self.description: str = definition["description"]
+        self.parameters: Mapping[str, float] = MappingProxyType(definition["parameters"])
+        self.mobility, self.kT, self.dt = (self.parameters[k] for k in ("mobility", "kT", "dt"))
+        self.steps = int(self.parameters["steps"])
+        self.equations = equations = equations_of(definition)
+        self.coordinates = tuple(equations.coordinate_names)
+        for where, expression in equations.positive.items():
+            if (value := self._evaluate(expression, where)) <= 0:
+                raise InputError(f"{where.capitalize()} is {value:g}. It must be greater than 0.")
+        self.periods = tuple(p and self._evaluate(p, "period") for p in equations.periods)
+        self.controls = self._control_set()
+        self.start = self._control("start")
+        self.end = self._control("end") if "end" in definition["controls"][0] else None
+        self.objective = Objective(*(self.constant(v, k) for k, v in definition["objective"].items()))
+        self._check_task()
+        self._check_periodicity()
+
+    @classmethod
+    def from_dict(cls, definition: Mapping[str, Any]) -> "System":
+        """The system of a parsed file, or of `to_dict`."""
+        checked = checked_definition(definition)
+        del checked["format"]
+        return cls(**checked)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole definition as plain data."""
+        return copy.deepcopy(self._definition)
+
+    def with_parameters(self, /, **values: float) -> "System":
+        """A copy with other values for some parameters."""
+        for name in values:
+            require_choice("parameter", name, self.parameters)
+        if not values:
+            return self
+        return System.from_dict({**self._definition, "parameters": {**self.parameters, **values}})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return System.from_dict, (self._definition,)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, System) and self._text == other._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def __repr__(self) -> str:
+        return f"<System {self.name!r} {dict(self.parameters)}>"
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that decides a protocol's value."""
+        physical = {**self.to_dict(), "format": FORMAT, "name": "", "description": ""}
+        for entry in physical["coordinates"].values():
+            entry.pop("centre", None)
+            entry.pop("scale", None)
+        physical["order"] = self.coordinates
+        return hashlib.sha256(json.dumps(physical, sort_keys=True).encode()).hexdigest()[:24]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.coordinates)
+
+    @property
+    def is_transition(self) -> bool:
+        return self.end is not None
+
+    @property
+    def last_control(self) -> Array:
+        """A transition's final control. An engine has none, and gives its first."""
+        return self.start if self.end is None else self.end
+
+    @property
+    def has_density(self) -> bool:
+        """Whether the infinite ensemble can be computed: on a grid, or by exact moments."""
+        return self.dimension <= 2 or self.equations.is_linear
+
+    @property
+    def duration(self) -> float:
+        """The length of one cycle, or of the transition."""
+        return self.steps * self.dt
+
+    @property
+    def diffusion(self) -> float:
+        return self.mobility * self.kT
+
+    @property
+    def diffusion_length(self) -> float:
+        """How far a free particle spreads within `duration`."""
+        return math.sqrt(2 * self.diffusion * self.duration)
+
+    def constants(self, frame: Array | None = None) -> Array:
+        """Values of the parameter symbols, then of the centres and scales that moments use."""
+        frame = np.ones(2 * self.dimension) if frame is None else frame
+        return np.concatenate([np.array(list(self.parameters.values()), float), frame.ravel()])
+
+    def function(
+        self, expressions: Sequence[sympy.Expr], frame: Array | None = None
+    ) -> Callable[[Array, Array], Array]:
+        """`expressions` as a numpy function of positions (..., d) and controls (..., m)."""
+        return vectorised(self.equations, expressions, self.constants(frame))
+
+    def potential(self, positions: Array, controls: Array) -> Array:
+        """U at positions (..., d) and controls (..., m)."""
+        return self.function([self.equations.potential])(positions, controls)[..., 0]
+
+    def force(self, positions: Array) -> Array:
+        """The non-conservative force F (..., d)."""
+        return self.function(self.equations.force)(positions, self.start)
+
+    def drift(self, positions: Array, controls: Array) -> Array:
+        """μ (F − ∇U), of shape (..., d)."""
+        return self.function(self.equations.drift)(positions, controls)
+
+    def probes(self) -> Array:
+        """Controls (n, m) that stand for all that the ensemble can meet."""
+        return np.concatenate([[self.start, self.last_control], self.controls.extremes()])
+
+    def constant(self, source: str | float, where: str) -> float:
+        """The value of a formula in the parameters."""
+        return self._evaluate(self.equations.constant(source, where), f"{where} = {source!r}")
+
+    def _evaluate(self, expression: sympy.Expr, where: str) -> float:
+        with np.errstate(all="ignore"):
+            value = self.function([expression])(
+                np.zeros(self.dimension), np.zeros(len(self.equations.controls))
+            )[0]
+        if not np.isfinite(value):
+            raise InputError(f"{where} comes to {value}. Change the parameters in it.")
+        return float(value)
+
+    def _control(self, key: str) -> Array:
+        groups = self._definition["controls"]
+        values = np.array([self.constant(v, key) for group in groups for v in group[key]])
+        values.flags.writeable = False
+        return values
+
+    def _control_set(self) -> ControlSet:
+        rows: list[tuple[float, float, int]] = []
+        for group in self._definition["controls"]:
+            first = len(rows)
+            for index, name in enumerate(group["names"]):
+                if "radius" in group:
+                    high = self.constant(group["radius"], "radius")
+                    low, ball, stated = -high, first, f"the radius {group['radius']!r} = {high:g}"
+                else:
+                    low, high = (self.constant(group[key][index], key) for key in ("low", "high"))
+                    ball, stated = first + index, f"low = {low:g} and high = {high:g}"
+                if low >= high:
+                    raise InputError(f"The control {name} has no room with {stated}. Widen it.")
+                rows.append(((low + high) / 2, (high - low) / 2, ball))
+        centre, radius, balls = (np.array(column) for column in zip(*rows, strict=True))
+        return ControlSet(tuple(self.equations.control_names), centre, radius, balls)
+
+    def _check_task(self) -> None:
+        if not any(self.objective):
+            raise InputError("The objective is 0. Give w_out, w_nc or q_out a weight.")
+        if self.end is None and self.controls.reach(self.start).max() > 1 + 1e-9:
+            raise InputError(
+                f"The start {self.controls.describe(self.start)} is outside the bounds "
+                f"{self.controls.describe_bounds()}. Move it inside."
+            )
+
+    def _check_periodicity(self) -> None:
+        spans = np.array([period or self.diffusion_length for period in self.periods])
+        points = spans * np.random.default_rng(0).uniform(-0.5, 0.5, (32, 1, self.dimension))
+        labels = ["potential", *(f"force on {name}" for name in self.coordinates)]
+        function = self.function([self.equations.potential, *self.equations.force])
+        with np.errstate(all="ignore"):
+            here = function(points, self.probes())
+            for axis in np.flatnonzero([period is not None for period in self.periods]):
+                there = function(points + spans * np.eye(self.dimension)[axis], self.probes())
+                excess = np.abs(there - here).max((0, 1)) > 1e-7 * np.abs(here).max((0, 1))
+                for index in np.flatnonzero(excess):
+                    raise InputError(
+                        f"The {labels[index]} is not periodic in {self.coordinates[axis]}, whose "
+                        f"period is {spans[axis]:.7g}. Correct the period (write 2*pi, not 6.28), "
+                        "state a constant tilt as the coordinate's force, or drop the period."
+                    )
