@@ -1,0 +1,1 @@
+"""Learners, their settings, saved runs and evaluation."""

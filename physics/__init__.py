@@ -1,0 +1,1 @@
+"""Systems, their two back ends, protocols and the energy ledger."""

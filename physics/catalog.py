@@ -4,39 +4,34 @@ import functools
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from lorentz_gym.physics import limits
+from lorentz_gym.physics.built_in import BUILT_IN
 from lorentz_gym.physics.errors import InputError, unknown_name
 from lorentz_gym.physics.system import System
 from lorentz_gym.physics.text import read_text
 
 _FOLDER = Path(__file__).parent / "systems"
-BUILT_IN = (
-    "Ring",
-    "F1Motor",
-    "F1Synthesis",
-    "Gyrator",
-    "Vortex",
-    "ActiveBrownian",
-    "ActiveOU",
-    "MovingTrap",
-    "StiffeningTrap",
-    "RingTransition",
-)
-SystemLike = System | str | os.PathLike[str]
+SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def load_system(source: SystemLike, /, **parameters: float) -> System:
+def load_system(source: SystemLike | None, /, **parameters: float) -> System:
     """A system from its name ("Ring"), id ("LorentzGym/Ring-v0") or file, with `parameters` set."""
     return _find(source).with_parameters(**parameters)
 
 
-def _find(source: SystemLike) -> System:
+def _find(source: SystemLike | None) -> System:
     if isinstance(source, System):
         return source
+    if isinstance(source, Mapping):
+        return System.from_dict(source)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"The system is {source!r}. Give a name, a file's path or a System.")
+        raise InputError(
+            f"The system is {source!r}. Give a name, a path or a System, as in system='engine.toml'."
+        )
     name = re.sub(r"^(?:lorentz_gym:)?LorentzGym/(\w+?)(?:-v0)?$", r"\1", os.fspath(source))
     if isinstance(source, str) and name in BUILT_IN:
         return _built_in(name)

@@ -33,6 +33,7 @@ _HELPER = {"no_cpython_wrapper": True, "_nrt": False, **_FLAGS}
 inlined = numba.njit(fastmath=_FAST_MATH, forceinline=True, **_HELPER)
 # Reordering lets sums vectorise. Elsewhere it would undo the care taken over rounding.
 summing = numba.njit(fastmath=_FAST_MATH | {"reassoc"}, **_HELPER)
+counted = numba.njit(**{**_HELPER, "_nrt": True})  # for calls into BLAS, which need it
 
 
 def entry_point(signature: str) -> Callable[[Callable[..., Any]], Any]:

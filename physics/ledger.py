@@ -9,13 +9,12 @@ from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import FINE
 from lorentz_gym.physics.density.orbit import Orbit, confirmed_orbit, fitted_orbit
 from lorentz_gym.physics.density.representation import ENERGY, POWER
+from lorentz_gym.physics.ensembles import BACKENDS, default_backend
 from lorentz_gym.physics.errors import require_choice
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
 from lorentz_gym.physics.threads import map_threads, thread_count
-
-BACKENDS = ("particles", "density")
 
 
 @dataclass(frozen=True)
@@ -52,10 +51,6 @@ class Evaluation:
     work_samples: Array | None = field(default=None, repr=False, compare=False)
 
 
-def default_backend(system: System) -> str:
-    return "density" if system.has_density else "particles"
-
-
 def evaluate_protocol(
     system: System,
     protocol: Protocol,
@@ -88,11 +83,11 @@ def evaluate_protocol(
     return Evaluation(float(values.mean()), stderr, Ledger(*rates.mean(1).tolist()), energies[0])
 
 
-def split_energies(orbit: Orbit) -> Array:
+def split_energies(orbit: Orbit, emphasis: Array | None = None) -> Array:
     """W_rev, Q_ex and Q_hk, each from its own definition.
 
     With V solved from ∂ρ/∂t = μ ∇·(ρ ∇V) and v the local mean velocity, their rates are
-    −μ ⟨F·∇V⟩, μ ⟨|∇V|²⟩ and ⟨|v + μ ∇V|²⟩ / μ.
+    −μ ⟨F·∇V⟩, μ ⟨|∇V|²⟩ and ⟨|v + μ ∇V|²⟩ / μ. `emphasis` weights an engine's rows.
     """
     space, system = orbit.space, orbit.space.system
     relaxation = survey_all(system).stiffness.max()
@@ -110,8 +105,11 @@ def split_energies(orbit: Orbit) -> Array:
         return total
 
     rows = np.flatnonzero(orbit.durations).tolist()
-    total = np.sum(map_threads(over_row, rows, thread_count() if system.dimension > 1 else 1), 0)
-    return total if system.is_transition else total / orbit.protocol.duration
+    parts = np.array(map_threads(over_row, rows, thread_count() if system.dimension > 1 else 1))
+    if system.is_transition:
+        return parts.sum(0)
+    emphasis = np.ones(len(rows)) if emphasis is None else emphasis
+    return emphasis @ parts / (emphasis @ orbit.durations)
 
 
 def _quadrature(duration: float, relaxation: float, cheap: bool) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""The infinite ensemble: the Fokker-Planck equation on a grid, or exact moments."""

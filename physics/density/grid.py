@@ -223,5 +223,10 @@ class Grid(Representation):
         values = source._values_on(self.axes, state)
         return values / values.sum()
 
+    def adopt_observable(self, vector: Array, source: Representation) -> Array:
+        if source is self or not isinstance(source, Grid):
+            return vector
+        return source._values_on(self.axes, vector)
+
 
 _grid = functools.lru_cache(maxsize=64)(Grid)

@@ -15,13 +15,18 @@ import math
 import numpy as np
 
 from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.compiler import entry_point, summing
+from lorentz_gym.physics.compiler import counted, entry_point, summing
 
 DIFFUSION, TOLERANCE, WAVE_0, WAVE_1 = range(4)  # the entries of `numbers`
 ENERGY, POWER, DRIFT = range(3)
 _TERMS = 400
 _MARGIN = 2.0  # how far the ellipse reaches to the right of 0; costs e² in round-off
 _OPERATOR = "f8[:, ::1], f8[:, ::1], f8[::1]"
+
+
+@counted
+def _product(a: Array, b: Array, out: Array) -> None:
+    np.dot(a, b, out)
 
 
 @summing
@@ -123,17 +128,17 @@ def _apply(
         work[0, i] = fields[DRIFT, i] * state[i]
         work[1, i] = state[i]
     if right.size == 0:
-        np.dot(left, work[:2].reshape(2 * n), out)
+        _product(left, work[:2].reshape(2 * n), out)
         return
     rows, columns = left.shape[0], right.shape[1]
-    np.dot(left, work[:2].reshape(2 * rows, columns), out.reshape(rows, columns))
+    _product(left, work[:2].reshape(2 * rows, columns), out.reshape(rows, columns))
     stacked = work[:2].reshape(rows, 2 * columns)
     for i in range(rows):
         for j in range(columns):
             at = np.uint64(i * columns + j)
             stacked[i, j] = fields[DRIFT + 1, at] * state[at]
             stacked[i, np.uint64(columns + j)] = state[at]
-    np.dot(stacked, right, work[2].reshape(rows, columns))
+    _product(stacked, right, work[2].reshape(rows, columns))
     _combine(out, 1.0, 1.0, work[2])
 
 
@@ -233,16 +238,16 @@ def _apply_adjoint(
     rows = left.shape[0]
     columns = n // rows
     if right.size == 0:
-        np.dot(costate, left, work[:2].reshape(2 * n))
+        _product(costate, left, work[:2].reshape(2 * n))
     else:
-        np.dot(left.T, costate.reshape(rows, columns), work[:2].reshape(2 * rows, columns))
+        _product(left.T, costate.reshape(rows, columns), work[:2].reshape(2 * rows, columns))
     for i in range(n):
         out[i] = fields[DRIFT, i] * work[0, i] + work[1, i]
     for i in range(n):
         slopes[DRIFT, i] += gain * work[0, i] * state[i]
     if right.size:
         stacked = work[:2].reshape(rows, 2 * columns)
-        np.dot(costate.reshape(rows, columns), right.T, stacked)
+        _product(costate.reshape(rows, columns), right.T, stacked)
         for i in range(rows):
             for j in range(columns):
                 at = np.uint64(i * columns + j)

@@ -119,9 +119,6 @@ class Moments(Representation):
     def finer(self) -> "Moments":
         return self
 
-    def adopt(self, state: Array, source: Representation) -> Array:
-        return state
-
 
 moments_of = functools.lru_cache(maxsize=32)(Moments)
 

@@ -84,9 +84,13 @@ class Representation(abc.ABC):
     def finer(self) -> "Representation":
         """One that is better in every respect, or itself if it is exact."""
 
-    @abc.abstractmethod
     def adopt(self, state: Array, source: "Representation") -> Array:
-        """The state of `source`, in this representation."""
+        """A state of `source`, in this representation."""
+        return state
+
+    def adopt_observable(self, vector: Array, source: "Representation") -> Array:
+        """The vector of a mean in `source`, in this representation."""
+        return vector
 
     @functools.cached_property
     def _exact_fields(self) -> "Field":

@@ -1,0 +1,1 @@
+"""The finite ensemble: compiled Langevin dynamics."""

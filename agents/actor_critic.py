@@ -1,0 +1,185 @@
+"""PPO and SAC, from Stable-Baselines3, on the batched environment."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.vector import AutoresetMode
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from lorentz_gym.agents.learner import layers_of, load_parts, save_parts, section
+from lorentz_gym.agents.policies import NetworkPolicy
+from lorentz_gym.agents.settings import ActorCriticSettings, PPOSettings, SACSettings
+from lorentz_gym.envs.sb3 import SB3VecEnv
+from lorentz_gym.envs.vector import LorentzVectorEnv
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.system import System
+
+_REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+
+
+class _TrainingEnvs(SB3VecEnv):
+    """Rewards in `reward_unit`, so that the critic's targets have one size in any units."""
+
+    def __init__(self, system: System, settings: ActorCriticSettings, threads: int) -> None:
+        envs = LorentzVectorEnv(
+            settings.envs,
+            system,
+            backend=settings.backend,
+            particles=settings.particles,
+            observation=settings.observation,
+            cycles=settings.cycles,
+            threads=threads,
+            autoreset_mode=AutoresetMode.SAME_STEP,
+        )
+        super().__init__(envs)
+        self._unit = settings.reward_unit
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = super().step_wait()
+        return observations, rewards / self._unit, dones, infos
+
+
+class _ActorCritic:
+    """The learning rate falls linearly to 0."""
+
+    def __init__(self, model: PPO | SAC, settings: ActorCriticSettings, stride: int) -> None:
+        self.model, self._settings, self._stride = model, settings, stride
+        model.set_logger(Logger(None, []))
+
+    @property
+    def steps(self) -> int:
+        return self.model.num_timesteps
+
+    @steps.setter
+    def steps(self, steps: int) -> None:
+        self.model.num_timesteps = steps
+
+    def update(self) -> None:
+        rate = self._settings.learning_rate * (1 - self.steps / self._settings.total_steps)
+        self.model.lr_schedule = lambda _: rate
+        self.model.learn(self._stride, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
+
+    def _parts(self) -> dict[str, Any]:
+        return {"policy": self.model.policy}
+
+    def state(self) -> dict[str, Array]:
+        return save_parts(self._parts())
+
+    def restore(self, steps: int, state: Mapping[str, Array]) -> None:
+        load_parts(self._parts(), state)
+        self.steps = steps
+        self.model.set_random_seed(((self.model.seed or 0) + steps) % 2**31)
+
+
+class PPOLearner(_ActorCritic):
+    model: PPO
+    _settings: PPOSettings
+
+    def __init__(
+        self, system: System, settings: PPOSettings, seed: int, device: torch.device, threads: int
+    ) -> None:
+        rollout = settings.envs * settings.n_steps
+        batches = max(1, round(rollout / settings.batch_size))
+        model = PPO(
+            "MlpPolicy",
+            _TrainingEnvs(system, settings, threads),
+            learning_rate=settings.learning_rate,
+            n_steps=settings.n_steps,
+            batch_size=rollout // next(n for n in range(batches, 0, -1) if rollout % n == 0),
+            n_epochs=settings.epochs,
+            gamma=settings.gamma,
+            gae_lambda=settings.gae_lambda,
+            policy_kwargs={
+                "net_arch": list(settings.hidden),
+                "log_std_init": settings.log_std_init,
+                "optimizer_kwargs": {"eps": 1e-5, "fused": True},
+            },
+            seed=seed,
+            device=device,
+        )
+        super().__init__(model, settings, rollout)
+        if system.is_transition:
+            _start_near(model.policy.action_net, system)
+
+    def update(self) -> None:
+        # Exploring costs work, and the best noisy policy is not the best quiet one.
+        fallen = self._settings.log_std_drop * self.steps / self._settings.total_steps
+        self.model.policy.log_std.data.clamp_(max=self._settings.log_std_init - fallen)
+        super().update()
+
+    def _parts(self) -> dict[str, Any]:
+        return super()._parts() | {"optimiser": self.model.policy.optimizer}
+
+    def policy(self) -> NetworkPolicy:
+        policy = self.model.policy
+        return NetworkPolicy(layers_of([*policy.mlp_extractor.policy_net, policy.action_net]))
+
+
+def _start_near(layer: torch.nn.Module, system: System) -> None:
+    """Begin by holding the first control, and not by a costly jump to the middle of the bounds."""
+    action = system.controls.action(system.controls.clip(system.start))
+    layer.get_parameter("bias").data.copy_(torch.as_tensor(action))
+
+
+class SACLearner(_ActorCritic):
+    model: SAC
+
+    def __init__(
+        self, system: System, settings: SACSettings, seed: int, device: torch.device, threads: int
+    ) -> None:
+        entropy = settings.log_std_target + math.log(2 * math.pi * math.e) / 2
+        model = SAC(
+            "MlpPolicy",
+            _TrainingEnvs(system, settings, threads),
+            learning_rate=settings.learning_rate,
+            buffer_size=settings.buffer_size,
+            learning_starts=settings.envs * (settings.n_steps + 16),
+            batch_size=settings.batch_size,
+            tau=settings.tau,
+            gamma=settings.gamma,
+            gradient_steps=settings.gradient_steps,
+            n_steps=settings.n_steps,
+            ent_coef="auto_0.05",
+            target_entropy=entropy * len(system.start),
+            policy_kwargs={"net_arch": list(settings.hidden), "optimizer_kwargs": {"fused": True}},
+            seed=seed,
+            device=device,
+        )
+        super().__init__(model, settings, 16 * settings.envs)
+
+    def _parts(self) -> dict[str, Any]:
+        model = self.model
+        return super()._parts() | {
+            "actor_optimiser": model.actor.optimizer,
+            "critic_optimiser": model.critic.optimizer,
+            "entropy_optimiser": model.ent_coef_optimizer,
+        }
+
+    def policy(self) -> NetworkPolicy:
+        actor = self.model.actor
+        return NetworkPolicy(layers_of([*actor.latent_pi, actor.mu]), "relu", "tanh")
+
+    def state(self) -> dict[str, Array]:
+        model: Any = self.model
+        buffer = model.replay_buffer
+        replay = {f"replay/{name}": getattr(buffer, name)[: buffer.size()] for name in _REPLAY}
+        entropy = model.log_ent_coef.detach().cpu().numpy()
+        return super().state() | replay | {"log_ent_coef": entropy, "position": np.array([buffer.pos])}
+
+    def restore(self, steps: int, state: Mapping[str, Array]) -> None:
+        super().restore(steps, state)
+        model: Any = self.model
+        model.log_ent_coef.data.copy_(torch.tensor(state["log_ent_coef"]))
+        buffer = model.replay_buffer
+        for name, rows in section(state, "replay").items():
+            getattr(buffer, name)[: len(rows)] = rows
+        buffer.pos, buffer.full = int(state["position"][0]), len(rows) == buffer.buffer_size
+        # The saved episodes break off here, so no return may be summed across this row.
+        last = buffer.pos - 1
+        buffer.timeouts[last] = np.maximum(buffer.timeouts[last], 1 - buffer.dones[last])
+        buffer.dones[last] = 1

@@ -1,0 +1,68 @@
+"""A step's bookkeeping, which in numpy would cost more than its physics. See `compile_file`."""
+
+import math
+
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.compiler import entry_point
+
+CENTRE, RADIUS, BALL = range(3)
+REWARD, W_OUT, W_NC, Q_OUT, ENERGY = range(5)
+
+
+@entry_point("b1(i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])")
+def decode(members: Array, actions: Array, bounds: Array, controls: Array) -> bool:
+    """`ControlSet.from_action`, in place. On a NaN it changes nothing and returns False."""
+    size = actions.shape[1]
+    for member in members:
+        for i in range(size):
+            if math.isnan(actions[member, i]):
+                return False
+    for member in members:
+        for i in range(size):
+            squares = 0.0
+            for j in range(size):
+                if bounds[BALL, j] == bounds[BALL, i]:
+                    squares += min(actions[member, j] ** 2, 1.0)
+            clipped = min(max(actions[member, i], -1.0), 1.0) / max(math.sqrt(squares), 1.0)
+            controls[member, i] = bounds[CENTRE, i] + bounds[RADIUS, i] * clipped
+    return True
+
+
+@entry_point("void(i8[::1], f8[:, ::1], f8[::1], f8[:, ::1])")
+def account(members: Array, readings: Array, objective: Array, books: Array) -> None:
+    """Turn the ensembles' readings into the step's energies and reward."""
+    for member in members:
+        jumped, relaxed, w_nc = readings[member, 0], readings[member, 1], readings[member, 2]
+        w_out, q_out = books[ENERGY, member] - jumped, w_nc + jumped - relaxed
+        books[REWARD, member] = objective[0] * w_out + objective[1] * w_nc + objective[2] * q_out
+        books[W_OUT, member], books[W_NC, member], books[Q_OUT, member] = w_out, w_nc, q_out
+        books[ENERGY, member] = relaxed
+
+
+@entry_point(
+    "void(i8[::1], i8, i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8, f4[:, ::1])"
+)
+def observe(
+    members: Array,
+    tick: int,
+    steps: Array,
+    readings: Array,
+    controls: Array,
+    bounds: Array,
+    clocks: Array,
+    limit: float,
+    observations: Array,
+) -> None:
+    """Move the clocks on by `tick`. Write the moments and control if there is room, then the clock."""
+    first_clock, moments = observations.shape[1] - clocks.shape[1], readings.shape[1] - 3
+    for member in members:
+        steps[member] += tick
+        for k in range(first_clock):
+            if k < moments:
+                value = readings[member, 3 + k]
+            else:
+                i = k - moments
+                value = (controls[member, i] - bounds[CENTRE, i]) / bounds[RADIUS, i]
+            observations[member, k] = min(max(value, -limit), limit)
+        for k in range(clocks.shape[1]):
+            observations[member, first_clock + k] = clocks[steps[member] % clocks.shape[0], k]

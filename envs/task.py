@@ -1,0 +1,62 @@
+"""What an agent sees, what it is paid and when its episode ends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from lorentz_gym.physics import limits
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.errors import require_choice, require_count
+from lorentz_gym.physics.system import System
+
+OBSERVATIONS = ("moments", "clock")
+REWARDS = ("work", "regret")
+OBSERVATION_LIMIT = 10.0
+PARTICLES = 1024
+CYCLES = 4
+
+
+@dataclass(frozen=True)
+class Task:
+    """An observation is the ensemble's moments, the control as an action, and last the clock."""
+
+    system: System
+    observation: str = "moments"
+    reward: str = "work"
+    cycles: int = CYCLES
+
+    def __post_init__(self) -> None:
+        require_choice("observation", self.observation, OBSERVATIONS)
+        require_choice("reward", self.reward, REWARDS)
+        require_count("cycles", self.cycles, limits.CYCLES)
+
+    @property
+    def episode_steps(self) -> int:
+        return self.system.steps * (1 if self.system.is_transition else int(self.cycles))
+
+    @property
+    def clocks(self) -> Array:
+        """The clock after each step: an engine's cos and sin of phase, a transition's −1 to 1."""
+        steps = self.system.steps
+        if self.system.is_transition:
+            return np.linspace(-1, 1, steps + 1)[:, None]
+        phases = 2 * np.pi * np.arange(steps) / steps
+        return np.column_stack([np.cos(phases), np.sin(phases)])
+
+    def step_of(self, observations: Array) -> Array:
+        """Which step of the cycle comes next, read from the clock of observations (..., k)."""
+        steps, clock = self.system.steps, np.asarray(observations, dtype=float)
+        if self.system.is_transition:
+            return np.minimum(np.rint((clock[..., -1] + 1) / 2 * steps).astype(int), steps - 1)
+        turns = np.arctan2(clock[..., -1], clock[..., -2]) / (2 * np.pi)
+        return np.rint(turns * steps).astype(int) % steps
+
+    def observation_space(self) -> Box:
+        seen = len(self.system.equations.moments) + len(self.system.start)
+        sensed = seen if self.observation == "moments" else 0
+        high = np.array([OBSERVATION_LIMIT] * sensed + [1] * self.clocks.shape[1], np.float32)
+        return Box(-high, high)
+
+    def action_space(self) -> Box:
+        return Box(-1, 1, self.system.start.shape, np.float32)

@@ -1,0 +1,53 @@
+"""What the two back ends have in common, and the choice between them."""
+
+from typing import Protocol
+
+import numpy as np
+
+from lorentz_gym.physics import limits
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.errors import require_choice, require_count
+from lorentz_gym.physics.system import System
+
+BACKENDS = ("particles", "density")
+
+
+class Ensembles(Protocol):
+    """A batch of independent ensembles of one system."""
+
+    substeps: int
+    # One row per member, from its last `advance`: ⟨U⟩ after the jump, ⟨U⟩ at the end, W_nc,
+    # and then the observed moments at the end.
+    readings: Array
+
+    def reset(self, member: int, rng: np.random.Generator) -> None:
+        """Put one member in the stationary state of the system's first control."""
+
+    def advance(self, members: Array, controls: Array, duration: float) -> None:
+        """Jump `members` to their rows of `controls` (count, m), and hold for `duration` ≥ 0."""
+
+    def positions(self, member: int) -> Array:
+        """Positions (d, n) that show one member's ensemble."""
+
+
+def default_backend(system: System) -> str:
+    return "density" if system.has_density else "particles"
+
+
+def make_ensembles(
+    system: System, backend: str, count: int, particles: int, threads: int | None
+) -> Ensembles:
+    """`count` ensembles on the named back end. Only that back end is imported."""
+    require_choice("back end", backend, BACKENDS)
+    count = require_count("num_envs", count, limits.ENVIRONMENTS)
+    particles = require_count("particles", particles)
+    if backend == "density":
+        from lorentz_gym.physics.density.ensemble import DensityEnsembles
+
+        return DensityEnsembles(system, count, threads)
+    from lorentz_gym.physics.particles.ensemble import ParticleEnsembles
+    from lorentz_gym.physics.particles.start import stationary_sampler
+
+    ensembles = ParticleEnsembles(system, count, particles, stationary_sampler, threads)
+    stationary_sampler(system)  # a system without a stationary state is refused now, not at reset
+    return ensembles
