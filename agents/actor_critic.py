@@ -11,6 +11,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from lorentz_gym.agents.critic import QuadraticCriticPolicy
 from lorentz_gym.agents.learner import layers_of, load_parts, save_parts, section
 from lorentz_gym.agents.policies import NetworkPolicy
 from lorentz_gym.agents.settings import ActorCriticSettings, PPOSettings, SACSettings
@@ -37,11 +38,31 @@ class _TrainingEnvs(SB3VecEnv):
             autoreset_mode=AutoresetMode.SAME_STEP,
         )
         super().__init__(envs)
-        self._unit = settings.reward_unit
+        self._unit, self._gamma = settings.reward_unit, settings.gamma
+        self._share = settings.energy_baseline * system.objective.w_out
+        self._continuing, self._average = not system.is_transition, 0.0
+        self._same_ball, self._overshoot_cost = system.controls.same_ball, settings.overshoot_cost
+        self._memory = 1 / (4 * system.steps)
+        self._energies = np.zeros(settings.envs)
+
+    def reset(self) -> Array:
+        observations = super().reset()
+        self._energies = np.array([info["energy"] for info in self.reset_infos])
+        return observations
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = super().step_wait()
-        return observations, rewards / self._unit, dones, infos
+        energies = np.array([info["energy"] for info in infos])
+        later = energies if self._continuing else energies * ~dones
+        rewards = rewards + self._share * (self._gamma * later - self._energies)
+        reach = np.sqrt(np.square(self._actions) @ self._same_ball)
+        rewards -= self._overshoot_cost * np.square(np.maximum(reach - 1, 0)).mean(1)
+        self._energies = energies
+        for member in np.flatnonzero(dones):
+            self._energies[member] = self.reset_infos[member]["energy"]
+        if self._continuing:
+            self._average += self._memory * (rewards.mean() - self._average)
+        return observations, (rewards - self._average) / self._unit, dones, infos
 
 
 class _ActorCritic:
@@ -86,7 +107,7 @@ class PPOLearner(_ActorCritic):
         rollout = settings.envs * settings.n_steps
         batches = max(1, round(rollout / settings.batch_size))
         model = PPO(
-            "MlpPolicy",
+            QuadraticCriticPolicy,
             _TrainingEnvs(system, settings, threads),
             learning_rate=settings.learning_rate,
             n_steps=settings.n_steps,
@@ -95,7 +116,7 @@ class PPOLearner(_ActorCritic):
             gamma=settings.gamma,
             gae_lambda=settings.gae_lambda,
             policy_kwargs={
-                "net_arch": list(settings.hidden),
+                "net_arch": {"pi": list(settings.hidden), "vf": list(settings.critic)},
                 "log_std_init": settings.log_std_init,
                 "optimizer_kwargs": {"eps": 1e-5, "fused": True},
             },
@@ -146,7 +167,7 @@ class SACLearner(_ActorCritic):
             n_steps=settings.n_steps,
             ent_coef="auto_0.05",
             target_entropy=entropy * len(system.start),
-            policy_kwargs={"net_arch": list(settings.hidden), "optimizer_kwargs": {"fused": True}},
+            policy_kwargs={"net_arch": {"pi": list(settings.hidden), "qf": list(settings.critic)}, "optimizer_kwargs": {"fused": True}},
             seed=seed,
             device=device,
         )

@@ -8,7 +8,7 @@ import torch
 from cmaes import CMA
 
 from lorentz_gym.agents.policies import NetworkPolicy
-from lorentz_gym.agents.rollout import Rollout
+from lorentz_gym.agents.rollout import Rollout, settling_steps
 from lorentz_gym.agents.settings import ESSettings
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.arrays import Array
@@ -46,7 +46,7 @@ class EvolutionLearner:
         )
         values = self._system.objective.of(*stretch.totals)
         self._search.tell(list(zip(genes, -values, strict=True)))
-        settling = 0 if self._system.is_transition else self._system.steps // 2
+        settling = settling_steps(self._system, self._settings.cycles)
         self.steps += len(genes) * (len(stretch.weights) + settling)
 
     def policy(self) -> NetworkPolicy:

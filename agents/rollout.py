@@ -10,6 +10,7 @@ from lorentz_gym.envs.episodes import Episodes
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
 from lorentz_gym.theory_baselines.simple import is_cheap
 
 BatchPolicy = Callable[[Array], Array]
@@ -24,6 +25,11 @@ def bump(count: int) -> Array:
     position = (np.arange(count) + 0.5) / count
     weights = np.exp(-1 / (position * (1 - position)))
     return weights / weights.sum()
+
+
+def settling_steps(system: System, cycles: float) -> int:
+    """The steps that `Rollout.brief` plays and discards."""
+    return 0 if system.is_transition else math.ceil(cycles * system.steps / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +84,12 @@ class Rollout:
         return self._system.controls.from_action(controls), energies
 
     def brief(self, policy: BatchPolicy, seed: int, cycles: float, shared: bool = False) -> Stretch:
-        """A transition, or `cycles` of an engine after half a cycle to settle. Quick, and rough."""
+        """A transition, or `cycles` of an engine after some time to settle. Quick, and rough."""
         system = self._system
         self._start(seed, shared)
         if system.is_transition:
             return Stretch(*self._play(policy, system.steps), np.ones(system.steps), repeats=True)
-        self._play(policy, system.steps // 2)
+        self._play(policy, settling_steps(system, cycles))
         count = math.ceil(cycles * system.steps)
         # Over few cycles Hann's window leaks less than the bump, and nothing at the clock's period.
         weights = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2

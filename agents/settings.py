@@ -36,7 +36,10 @@ class ActorCriticSettings(Settings):
     gamma: float
     batch_size: int
     cycles: int
+    critic: tuple[int, ...]
     reward_unit: float
+    overshoot_cost: float
+    energy_baseline: float
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ AGENTS: dict[str, type[Settings]] = {
 }
 _CHOICES = {"observation": OBSERVATIONS, "backend": BACKENDS}
 _FRACTIONS = ("gamma", "gae_lambda", "tau")
-_SIGNED = ("log_std_init", "log_std_drop", "log_std_target")
+_SIGNED = ("overshoot_cost", "energy_baseline", "log_std_init", "log_std_drop", "log_std_target")
 _MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000}
 _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
 
@@ -126,8 +129,9 @@ def _from_scales(agent: str, system: System) -> dict[str, Any]:
         "backend": default_backend(system) if agent == "gradient" else "particles",
         "gamma": 1.0 if system.is_transition else round(1 - 1 / (steps + 1), 5),
         "n_steps": min(max(steps, 16), 256),
-        "reward_unit": 4 * system.kT,
-        "log_std_init": round(noise - 0.3, 2),
+        "reward_unit": system.kT,
+        "overshoot_cost": 0.5 * system.kT,
+        "log_std_init": round(noise - 0.5, 2),
         "log_std_target": round(noise - 1.5, 2),
         "horizon": steps,
         "lookahead": max(steps // 3, 4),

@@ -54,6 +54,19 @@ def circle(system: System, reach: float = 1.0, turns: int = 1) -> Protocol:
     return Protocol(system.controls.from_action(actions), system.dt)
 
 
+def scribbles(system: System, count: int, steps: int | None = None) -> list[Protocol]:
+    """Seeded random smooth protocols. They find optima that no symmetric start leads to."""
+    steps = steps or system.steps
+    rng = np.random.default_rng(steps)
+    phases = np.outer((np.arange(steps) + 0.5) / steps, np.pi * np.arange(1, 3))
+    if system.is_transition:
+        centre, waves = system.controls.action(ramp(system).controls), np.sin(phases)
+    else:
+        centre, waves = 0 * system.start, np.hstack([np.cos(2 * phases), np.sin(2 * phases)])
+    weights = 0.4 * rng.standard_normal((count, waves.shape[1], len(system.start)))
+    return [Protocol(system.controls.from_action(centre + waves @ w), system.dt) for w in weights]
+
+
 def candidates(system: System, progress: Progress = silent) -> list[Candidate]:
     """Simple protocols of different kinds, the most promising first."""
     found = []
