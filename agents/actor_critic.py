@@ -12,8 +12,9 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from lorentz_gym.agents.critic import QuadraticCriticPolicy
-from lorentz_gym.agents.learner import layers_of, load_parts, save_parts, section
+from lorentz_gym.agents.learner import layers_of, load_parts, save_parts
 from lorentz_gym.agents.policies import NetworkPolicy
+from lorentz_gym.agents.runs import section
 from lorentz_gym.agents.settings import ActorCriticSettings, PPOSettings, SACSettings
 from lorentz_gym.envs.sb3 import SB3VecEnv
 from lorentz_gym.envs.vector import LorentzVectorEnv

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from lorentz_gym.agents.policies import NetworkPolicy
+from lorentz_gym.agents.runs import section
 from lorentz_gym.agents.settings import Settings
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.errors import InputError
@@ -40,11 +41,11 @@ class Learner(Protocol):
 
 
 def make_learner(
-    agent: str, system: System, settings: Settings, seed: int, device: str, threads: int
+    agent: str, system: System, settings: Settings, seed: int, device: torch.device, threads: int
 ) -> Learner:
     module, name = _LEARNERS[agent].split(".")
     learner = getattr(importlib.import_module(f"lorentz_gym.agents.{module}"), name)
-    return learner(system, settings, seed, checked_device(device), threads)
+    return learner(system, settings, seed, device, threads)
 
 
 def checked_device(device: str) -> torch.device:
@@ -80,11 +81,6 @@ def load_parts(parts: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
             slots = {int(i): section(state, i) for i in {key.split("/")[0] for key in state}}
             state = {"state": slots, "param_groups": part.state_dict()["param_groups"]}
         part.load_state_dict(state)
-
-
-def section(arrays: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """The entries whose keys begin with 'name/', without it."""
-    return {k.removeprefix(f"{name}/"): v for k, v in arrays.items() if k.startswith(f"{name}/")}
 
 
 def _array(tensor: torch.Tensor) -> Array:

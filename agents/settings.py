@@ -66,6 +66,10 @@ class GradientSettings(Settings):
     horizon: int
     lookahead: int
     starts: int
+    draws: int
+    trial_share: float
+    final_rate: float
+    paces: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -81,9 +85,9 @@ AGENTS: dict[str, type[Settings]] = {
     "es": ESSettings,
 }
 _CHOICES = {"observation": OBSERVATIONS, "backend": BACKENDS}
-_FRACTIONS = ("gamma", "gae_lambda", "tau")
+_FRACTIONS = ("gamma", "gae_lambda", "tau", "trial_share")
 _SIGNED = ("overshoot_cost", "energy_baseline", "log_std_init", "log_std_drop", "log_std_target")
-_MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000}
+_MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000, "draws": 1000}
 _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
 
 
@@ -157,6 +161,9 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         return value
     if kind is int:
         return require_count(name, value, _MOST.get(name, math.inf), 2 if name == "batch_size" else 1)
+    if name == "paces":
+        paces = value if isinstance(value, list | tuple) and value else [value]
+        return tuple(_checked("A pace", float, pace) for pace in paces)
     if kind is not float:
         widths = value if isinstance(value, list | tuple) else [value]
         return tuple(require_count(f"A width in {name}", width, 4096) for width in widths)

@@ -1,6 +1,7 @@
 """Differentiable twins of the two back ends, derived from the same system definition."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -9,6 +10,7 @@ import sympy
 import torch
 from torch import Tensor
 
+from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.ensemble import moment_vectors, resolved_step
 from lorentz_gym.physics.density.fitting import ROUGH, representation_for
 from lorentz_gym.physics.density.representation import Representation
@@ -43,8 +45,9 @@ class _DensityStep(torch.autograd.Function):
         ctx: Any, state: Tensor, control: Tensor, owner: "DensitySimulator", duration: float
     ) -> tuple[Tensor, Tensor]:
         ctx.source, ctx.control, ctx.duration = owner.space, control.numpy()[None], np.array([duration])
+        window = owner.space.following(state.numpy())
         ctx.space, ctx.states, energies = resolved_step(
-            ctx.source, state.numpy(), ctx.control, ctx.duration
+            window, window.adopt(state.numpy(), ctx.source), ctx.control, ctx.duration
         )
         owner.space = ctx.space
         readings = np.concatenate([energies[0], moment_vectors(ctx.space) @ ctx.states[1]])
@@ -61,7 +64,8 @@ class _DensityStep(torch.autograd.Function):
             of_state + of_readings[3:] @ moment_vectors(space),
         )
         of_control = space.control_gradient(ctx.control, of_fields)[0]
-        earlier = ctx.source.adopt_observable(earlier, space)
+        # Mass is conserved, so a constant does nothing. Without it, a window's edge does no harm.
+        earlier = ctx.source.adopt_observable(earlier - (earlier @ ctx.states[0]) * space.mass, space)
         return torch.from_numpy(earlier), torch.from_numpy(of_control), None, None
 
 
@@ -70,6 +74,7 @@ class DensitySimulator:
 
     def __init__(self, system: System) -> None:
         self._system, self._cuts = system, 0
+        self._recent: deque[Array] = deque(maxlen=4)
         self.space: Representation = representation_for(system, system.start[None], ROUGH)
         self.state = torch.empty(0)
 
@@ -77,7 +82,7 @@ class DensitySimulator:
         source, state = starting_state(self._system)
         self._settle(self.space, source, state)
 
-    def _settle(self, space: Representation, source: Representation, state: Any) -> None:
+    def _settle(self, space: Representation, source: Representation, state: Array) -> None:
         while (better := space.repaired(space.adopt(state, source)[None])) is not space:
             space = better
         self.space, self.state = space, torch.from_numpy(space.adopt(state, source))
@@ -89,9 +94,10 @@ class DensitySimulator:
     def cut(self, controls: Tensor) -> None:
         self.state = self.state.detach()
         self._cuts += 1
-        if self._cuts % 40 == 0 and self._system.steps <= len(controls):
+        self._recent.append(controls.numpy())
+        if self._cuts % 20 == 0 and self._system.dimension == 2:
             # A grid only ever grows, so now and then fit it to the policy anew.
-            snug = representation_for(self._system, controls.numpy(), ROUGH)
+            snug = representation_for(self._system, np.vstack([*self._recent]), ROUGH)
             self._settle(snug, self.space, self.state.numpy())
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import platformdirs
 
+from lorentz_gym.physics.errors import InputError
+
 
 def cache_folder(kind: str) -> Path:
     """A writable folder: the user's cache if there is one, else one that lasts for this process."""
@@ -27,6 +29,14 @@ def writable_folder(folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile(dir=folder):
         return folder
+
+
+def output_folder(path: str | os.PathLike[str]) -> Path:
+    """A folder for results. It is tested now, so that no long work is lost to it later."""
+    try:
+        return writable_folder(Path(path))
+    except OSError as error:
+        raise InputError(f"Cannot write to the folder {path}: {error.strerror}. Choose another.") from None
 
 
 @functools.cache

@@ -43,6 +43,7 @@ class Equations:
         self.periods: list[sympy.Expr | None] = []
         self.force: list[sympy.Expr] = []
         self.positive: dict[str, sympy.Expr] = {}
+        self.natural_scales: dict[int, sympy.Expr] = {}
         self._read_coordinates(definition["coordinates"])
         for name, control in zip(self.control_names, self.controls, strict=True):
             if not self.potential.has(control):
@@ -84,6 +85,7 @@ class Equations:
         persistence = self.positive[where] = self.constant(propulsion["persistence"], where)
         length = sympy.sqrt(self.mobility * self.kT * persistence)
         y = _symbols("x", len(self.coordinates) + 1)[-1]
+        self.natural_scales[len(self.coordinates)] = length
         self.coordinates.append(y)
         self.coordinate_names.append(f"{name} propulsion")
         self.force.append(sympy.S.Zero)

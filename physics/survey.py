@@ -160,6 +160,8 @@ def observation_frame(system: System) -> Array:
     points = survey_all(system).thermal.reshape(-1, system.dimension)
     scales = 2.0 ** np.rint(np.log2(points.std(0)))
     frame = np.array([scales * np.rint(points.mean(0) / scales) + 0.0, scales])
+    for axis, scale in system.equations.natural_scales.items():
+        frame[:, axis] = 0, system.function([scale])(frame[0], system.start)[0]
     for axis, (name, entry) in enumerate(system.to_dict()["coordinates"].items()):
         for row, key in enumerate(("centre", "scale")):
             if key in entry:
@@ -167,3 +169,13 @@ def observation_frame(system: System) -> Array:
         if frame[1, axis] <= 0:
             raise InputError(f"The scale of {name} is {frame[1, axis]:g}. It must be above 0.")
     return frame
+
+
+def with_stated_frame(system: System) -> System:
+    """The same system with its centres and scales written out, so that they can never change."""
+    definition, frame = system.to_dict(), observation_frame(system)
+    for axis, entry in enumerate(definition["coordinates"].values()):
+        if "period" not in entry:
+            entry.setdefault("centre", float(frame[0, axis]))
+            entry.setdefault("scale", float(frame[1, axis]))
+    return System.from_dict(definition)

@@ -1,12 +1,26 @@
-"""Read a user's text file."""
+"""Read a user's text file, in whichever encoding and line ends it was saved."""
 
+import codecs
+import re
+import unicodedata
 from pathlib import Path
 
 from lorentz_gym.physics.errors import InputError
 
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_SPACES = dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f\u3000"), " ")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text with Unix line ends."""
+    """The file's text, with Unix line ends and plain spaces."""
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
@@ -14,4 +28,34 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(data) > most_bytes:
         raise InputError(f"{path} is past the limit of {most_bytes:,} bytes. Shorten it.")
-    return data.decode("utf-8-sig").replace("\r\n", "\n")
+    try:
+        text = _decoded(data).rstrip("\0")
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is not valid {error.encoding} at byte {error.start}: it may have been cut "
+            "short. Save it again as UTF-8."
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Export a spreadsheet or array as CSV first.")
+    text = unicodedata.normalize("NFC", text).translate({**_SPACES, **_INVISIBLE})
+    return re.sub(r"\r+\n?", lambda m: "\n" * (1 if "\n" in m[0] else len(m[0])), text)
+
+
+def _decoded(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) > min(len(data), 4096) / 4 and min(even, odd) < max(even, odd) / 10:
+        return data.decode("utf-16-be" if even > odd else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Numbers and formulas read the same in every code page. Only prose can come out wrong.
+        return data.decode("cp1252", errors="replace")
+
+
+def spreadsheet_text(value: object) -> object:
+    """A cell for a CSV file. Text that a spreadsheet would run as a formula gets a leading '."""
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    return f"'{value}" if risky else value

@@ -1,0 +1,44 @@
+"""Thermodynamic geometry and optimal protocols for any system. docs/theory.md is the guide."""
+
+from lorentz_gym.theory_baselines.closed_forms import bound, ring_clamp, ring_concentration
+from lorentz_gym.theory_baselines.confinement import stiff_housekeeping, stiff_orbit
+from lorentz_gym.theory_baselines.curves import Curve
+from lorentz_gym.theory_baselines.force_law import ForceLaw
+from lorentz_gym.theory_baselines.full_control import counterdiabatic_potential, play_full_control
+from lorentz_gym.theory_baselines.geometry import Geometry, free_energy, geometry_at
+from lorentz_gym.theory_baselines.linear_response import linear_response_metric
+from lorentz_gym.theory_baselines.sampling import sampled_correlations, sampled_geometry
+from lorentz_gym.theory_baselines.solution import (
+    Lorentz,
+    Played,
+    Solution,
+    baseline_protocol,
+    best_protocol,
+    lorentz_protocol,
+    solve,
+)
+
+__all__ = [
+    "Curve",
+    "ForceLaw",
+    "Geometry",
+    "Lorentz",
+    "Played",
+    "Solution",
+    "baseline_protocol",
+    "best_protocol",
+    "bound",
+    "counterdiabatic_potential",
+    "free_energy",
+    "geometry_at",
+    "linear_response_metric",
+    "lorentz_protocol",
+    "play_full_control",
+    "ring_clamp",
+    "ring_concentration",
+    "sampled_correlations",
+    "sampled_geometry",
+    "solve",
+    "stiff_housekeeping",
+    "stiff_orbit",
+]

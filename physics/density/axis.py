@@ -32,13 +32,12 @@ class Axis:
         longer = replace(self, low=self.low - below * self.length, length=self.length * growth)
         return longer.refined(growth)
 
-    def part(self, points: slice) -> "Axis":
-        """A run of its points, as an axis of their own for `trial_functions`."""
-        first, last, _ = points.indices(self.size)
-        if last - first == self.size:
+    def part(self, first: int, last: int) -> "Axis":
+        """The window with the same spacing from point `first` up to `last`, which may lie outside."""
+        if (first, last) == (0, self.size):
             return self
         spacing = self.length / self.size
-        return Axis(self.low + first * spacing, (last - first) * spacing, last - first, False)
+        return Axis(self.low + first * spacing, (last - first) * spacing, int(last - first), False)
 
     @functools.cached_property
     def points(self) -> Array:

@@ -126,7 +126,7 @@ class Grid(Representation):
     def transport(self, state: Array, rates: Array) -> Array:
         weight = np.maximum(state, self._noise(state)).reshape(self.shape)
         window = self._occupied(state)
-        axes = [axis.part(part) for axis, part in zip(self.axes, window, strict=True)]
+        axes = [axis.part(*part.indices(axis.size)[:2]) for axis, part in zip(self.axes, window, strict=True)]
         loads = rates.reshape(-1, *self.shape)[:, *window]
         fields = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
         values, gradients = solve_continuity(axes, weight[window], loads)
@@ -154,6 +154,22 @@ class Grid(Representation):
         flux = fields[DRIFT:] * state - self.system.diffusion * np.array(slopes)
         inverse = state / (state**2 + (10 * self._noise(state)) ** 2)
         return float((flux**2).sum(0) @ inverse) / self.system.mobility
+
+    def weighted(self, state: Array, vectors: Array) -> Array:
+        return vectors * state
+
+    def values_at(self, vector: Array, positions: Array) -> Array:
+        # Unlike a density, the function need not vanish at a window's edges: hence splines.
+        from scipy.interpolate import RegularGridInterpolator  # slow to import
+
+        values, knots, positions = vector.reshape(self.shape), [], positions.copy()
+        for index, axis in enumerate(self.axes):
+            knots.append(axis.points)
+            if axis.periodic:
+                positions[:, index] = axis.low + (positions[:, index] - axis.low) % axis.length
+                values = np.concatenate([values] * 3, axis=index)
+                knots[-1] = np.concatenate([axis.points + lap * axis.length for lap in (-1, 0, 1)])
+        return RegularGridInterpolator(knots, values, "cubic", bounds_error=False)(positions)
 
     def entropy(self, state: Array) -> float:
         cell = math.prod(axis.length / axis.size for axis in self.axes)
@@ -216,6 +232,18 @@ class Grid(Representation):
     def finer(self) -> "Grid":
         axes = [axis if axis.periodic else axis.widened(0.04, 0.04) for axis in self.axes]
         return _grid(self.system, tuple(axis.refined(_GROWTH) for axis in axes), self.tolerance)
+
+    def following(self, state: Array) -> "Grid":
+        axes = list(self.axes)
+        for index, axis in enumerate(axes):
+            if not axis.periodic:
+                marginal = np.moveaxis(state.reshape(self.shape), index, 0).reshape(axis.size, -1).sum(1)
+                filled = np.flatnonzero(np.convolve(marginal, [0.25, 0.5, 0.25], "same") > self._limits[index])
+                first, last = filled[0], filled[-1]
+                # Moving costs too, so the window stays until a margin is clearly wrong.
+                if not (2 <= first <= 6 and 2 <= axis.size - 1 - last <= 6):
+                    axes[index] = axis.part(first - 4, last + 5 + (last - first) % 2)
+        return self if tuple(axes) == self.axes else _grid(self.system, tuple(axes), self.tolerance)
 
     def adopt(self, state: Array, source: Representation) -> Array:
         if source is self or not isinstance(source, Grid):

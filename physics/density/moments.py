@@ -95,6 +95,18 @@ class Moments(Representation):
         velocity = self._square(fields[DRIFT])[:-1] - self.system.diffusion * score
         return float(np.trace(velocity @ self._square(state) @ velocity.T)) / self.system.mobility
 
+    def weighted(self, state: Array, vectors: Array) -> Array:
+        """By Isserlis' theorem, for z with mean m: ⟨f⟩ Z + 2 Z Q Z − 2 (m Q m) m mᵀ."""
+        moments, forms = self._square(state), self._square(vectors)
+        mean = moments[-1]
+        spread = 2 * moments @ forms @ moments
+        spread -= 2 * (mean @ forms @ mean)[:, None, None] * np.outer(mean, mean)
+        return np.outer(vectors @ state, state) + spread.reshape(len(vectors), -1)
+
+    def values_at(self, vector: Array, positions: Array) -> Array:
+        z = np.column_stack([positions, np.ones(len(positions))])
+        return np.einsum("ni,ij,nj->n", z, self._square(vector), z)
+
     def entropy(self, state: Array) -> float:
         covariance = self.mean_and_covariance(state)[1]
         return float(np.linalg.slogdet(2 * math.pi * math.e * covariance)[1]) / 2

@@ -65,6 +65,14 @@ class Representation(abc.ABC):
         """⟨|v|²⟩ / μ for the local mean velocity v = drift − μ kT ∇ ln ρ."""
 
     @abc.abstractmethod
+    def weighted(self, state: Array, vectors: Array) -> Array:
+        """ρ f (j, n), for the functions f whose means `vectors` (j, n) give."""
+
+    @abc.abstractmethod
+    def values_at(self, vector: Array, positions: Array) -> Array:
+        """At positions (j, d), the function whose mean `vector` gives."""
+
+    @abc.abstractmethod
     def entropy(self, state: Array) -> float:
         """−⟨ln ρ⟩."""
 
@@ -83,6 +91,10 @@ class Representation(abc.ABC):
     @abc.abstractmethod
     def finer(self) -> "Representation":
         """One that is better in every respect, or itself if it is exact."""
+
+    def following(self, state: Array) -> "Representation":
+        """One that spends no effort on where `state` is not."""
+        return self
 
     def adopt(self, state: Array, source: "Representation") -> Array:
         """A state of `source`, in this representation."""

@@ -53,10 +53,10 @@ def _resample(points: Array, rng: np.random.Generator, count: int) -> Array:
     return points[:, rng.integers(points.shape[1], size=count)]
 
 
-def particle_moments(ensembles: ParticleEnsembles) -> Array:
-    """The observed moments (particles, k) of each particle of every member."""
+def particle_moments(ensembles: ParticleEnsembles, members: int) -> Array:
+    """The observed moments (particles, k) of each particle of the first `members`."""
     system = ensembles.system
-    points = np.hstack([ensembles.positions(member) for member in range(len(ensembles.readings))])
+    points = np.hstack([ensembles.positions(member) for member in range(members)])
     return system.function(system.equations.moments, ensembles.frame)(points.T, system.start)
 
 
@@ -66,15 +66,15 @@ def has_settled(earlier: Array, later: Array) -> bool:
     return bool(np.all(np.abs(change.mean(0)) <= 3.5 * change.std(0) / np.sqrt(len(change))))
 
 
-def relax(ensembles: ParticleEnsembles, controls: Array) -> int:
-    """Hold `controls` until doubling the time no longer moves the moments. Returns the steps."""
+def relax(ensembles: ParticleEnsembles, controls: Array, watched: int = 1) -> int:
+    """Hold `controls` until doubling the time leaves the first members be. Returns the steps."""
     system, members = ensembles.system, np.arange(len(controls))
     steps, previous = 0, None
     while steps < _MOST_STEPS:
         for _ in range(stretch := max(steps, 8)):
             ensembles.advance(members, controls, system.dt)
         steps += stretch
-        values = particle_moments(ensembles)
+        values = particle_moments(ensembles, watched)
         if previous is not None and has_settled(previous, values):
             return steps
         previous = values

@@ -38,6 +38,9 @@ class _Trajectories:
                 energy = relaxed
         return totals
 
+    def moments(self) -> Array:
+        return particle_moments(self.ensembles, len(self._members))
+
 
 def trajectory_energies(
     system: System, protocol: Protocol, particles: int, cycles: int, seed: int
@@ -51,9 +54,9 @@ def trajectory_energies(
     stretch = max(1, round(system.duration / protocol.duration))
     trajectories.run(stretch, protocol.controls[-1])
     while stretch * protocol.duration < _MOST_CYCLES * system.duration:
-        earlier = particle_moments(trajectories.ensembles)
+        earlier = trajectories.moments()
         trajectories.run(stretch, protocol.controls[-1])
-        if has_settled(earlier, particle_moments(trajectories.ensembles)):
+        if has_settled(earlier, trajectories.moments()):
             return trajectories.run(require_count("cycles", cycles), protocol.controls[-1])
         stretch *= 2
     raise NumericalError(

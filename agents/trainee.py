@@ -1,0 +1,151 @@
+"""One network that learns by truncated backpropagation through the simulator."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lorentz_gym.agents.learner import layers_of
+from lorentz_gym.agents.policies import NetworkPolicy
+from lorentz_gym.agents.settings import GradientSettings
+from lorentz_gym.agents.simulators import DensitySimulator, ParticleSimulator, Simulator
+from lorentz_gym.envs.task import OBSERVATION_LIMIT, Task
+from lorentz_gym.physics.arrays import Array
+
+_SPRING = 0.01  # kT per squared action past a bound, where the reward itself has no slope
+_CLIP = 1.0  # a feedback loop near chaos gives wild gradients
+
+Layers = Sequence[tuple[Array, Array]]
+
+
+def random_layers(task: Task, hidden: Sequence[int], size: float, rng: np.random.Generator) -> Layers:
+    """A network that plays a random open-loop protocol, whose actions have the spread `size`."""
+    clocks = task.clocks
+    widths = [task.observation_space().shape[0], *hidden, len(task.system.start)]
+    signal, layers = np.pad(clocks, ((0, 0), (widths[0] - clocks.shape[1], 0))), list[tuple[Array, Array]]()
+    for inputs, outputs in itertools.pairwise(widths):
+        weight = rng.normal(0, 1, (outputs, inputs)) * signal.any(0)
+        spread, last = (signal @ weight.T).std(0)[:, None] + 1e-9, len(layers) == len(hidden)
+        weight *= size / spread if last else 1 / spread.mean()
+        bias = -(signal @ weight.T).mean(0) + (0 if last else rng.normal(0, 0.7, outputs))
+        signal = np.tanh(signal @ weight.T + bias)
+        layers.append((weight, bias))
+    return layers
+
+
+class Trainee:
+    """With a `pace` other than 1 it runs on a private clock that much faster, until `hand_over`."""
+
+    def __init__(
+        self,
+        task: Task,
+        settings: GradientSettings,
+        layers: Layers,
+        pace: float,
+        rng: np.random.Generator,
+        device: torch.device,
+    ) -> None:
+        self._task, self._settings, self._rng, self._device = task, settings, rng, device
+        self._system = system = task.system
+        self.pace, self.earnings = pace, -np.inf  # the latest reward per step, smoothed
+        self.network = nn.ModuleList(nn.Linear(*w.shape[::-1], dtype=torch.float64) for w, _ in layers)
+        arrays = NetworkPolicy(tuple(layers)).arrays()
+        self.network.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        self.optimiser = torch.optim.Adam(self.network.to(device).parameters(), betas=(0.85, 0.97), fused=True)
+        self._simulator: Simulator = (
+            DensitySimulator(system) if settings.backend == "density" else ParticleSimulator(system, settings.particles)
+        )
+        allowed = system.controls
+        self._clocks, self._same_ball = torch.tensor(task.clocks), torch.tensor(allowed.same_ball)
+        self._centre, self._radius = torch.tensor(allowed.centre), torch.tensor(allowed.radius)
+        self._seen: list[Tensor] = []
+        self._reset()
+
+    def _reset(self) -> None:
+        self._simulator.reset(self._rng)
+        self._step, start = 0, torch.tensor(self._system.start)
+        self._action = (start - self._centre) / self._radius
+        self._readings = self._simulator.advance(start, 0.0)
+
+    def _act(self, weights: Sequence[Tensor]) -> Tensor:
+        """Take one step, and return the network's output before it is brought within bounds."""
+        if self.pace == 1:
+            signal = self._clocks[self._step % len(self._clocks)]
+        else:
+            phase = 2 * np.pi * self.pace * self._step / self._system.steps
+            signal = torch.tensor([np.cos(phase), np.sin(phase)])
+        if self._task.observation == "moments":
+            signal = torch.cat([self._readings[3:], self._action, signal])
+            signal = signal.clamp(-OBSERVATION_LIMIT, OBSERVATION_LIMIT)
+        self._seen.append(signal.detach())
+        signal = signal.to(self._device)
+        for index in range(0, len(weights), 2):
+            signal = torch.addmv(weights[index + 1], weights[index], signal.tanh() if index else signal)
+        output = signal.cpu()
+        action = output.clamp(-1, 1)
+        self._action = action * (self._same_ball @ action.square()).clamp(min=1).rsqrt()
+        control = torch.addcmul(self._centre, self._radius, self._action)
+        self._readings = self._simulator.advance(control, self._system.dt)
+        self._step += 1
+        return output
+
+    def _unroll(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The outputs to learn from, each step's reward, and how much each reward counts."""
+        system, weights = self._system, list(self.network.parameters())
+        if system.is_transition:
+            self._reset()
+        horizon = system.steps if system.is_transition else self._settings.horizon
+        self._seen, outputs, readings = [], [], [self._readings]
+        for _ in range(horizon):
+            outputs.append(self._act(weights))
+            readings.append(self._readings)
+        if system.is_transition:
+            readings.append(self._simulator.advance(torch.tensor(system.last_control), 0.0))
+            tail = torch.ones(1)
+        else:
+            # Later rewards count too, fading out, or the last actions would be greedy.
+            tail = torch.linspace(2, 0, self._settings.lookahead + 1)[:-1].clamp(max=1)
+            frozen = [weight.detach() for weight in weights]
+            for _ in tail:
+                self._act(frozen)
+                readings.append(self._readings)
+        jumped, relaxed, w_nc = torch.stack(readings)[:, :3].T
+        rewards = system.objective.of(relaxed[:-1] - jumped[1:], w_nc[1:], w_nc[1:] + jumped[1:] - relaxed[1:])
+        return torch.stack(outputs), rewards, torch.cat([torch.ones(horizon), tail]).double()
+
+    def learn(self, rate: float) -> int:
+        """One gradient step. Returns the number of environment steps that it took."""
+        outputs, rewards, emphasis = self._unroll()
+        reach = (outputs.square() @ self._same_ball).clamp(min=1).sqrt()
+        loss = _SPRING * (reach - 1).square().sum() - emphasis @ rewards / self._system.kT
+        self.optimiser.zero_grad()
+        loss.backward()
+        if torch.isfinite(nn.utils.clip_grad_norm_(self.network.parameters(), _CLIP)):
+            self.optimiser.param_groups[0]["lr"] = rate
+            self.optimiser.step()
+        self._simulator.cut(self._centre + self._radius * (outputs / reach).detach())
+        self._readings, self._action = self._readings.detach(), self._action.detach()
+        earned = rewards.detach().mean().item()
+        self.earnings = earned if self.earnings == -np.inf else 0.85 * self.earnings + 0.15 * earned
+        return len(rewards)
+
+    def hand_over(self) -> None:
+        """Read the private clock off the ensemble from now on, by regression on the last steps.
+
+        The policy then oscillates by feedback alone, and the gradient can tune its period.
+        """
+        if self.pace != 1 and self._seen:
+            seen, layer = torch.stack(self._seen).to(self._device), self.network[0]
+            weight, bias = layer.get_parameter("weight").data, layer.get_parameter("bias").data
+            sensed, clock = seen[:, :-2] - seen[:, :-2].mean(0), seen[:, -2:] - seen[:, -2:].mean(0)
+            ridge = 1e-3 * len(seen) * torch.eye(sensed.shape[1], device=self._device)
+            fit = torch.linalg.solve(sensed.T @ sensed + ridge, sensed.T @ clock)
+            bias += weight[:, -2:] @ (seen[:, -2:].mean(0) - seen[:, :-2].mean(0) @ fit)
+            weight[:, :-2] += weight[:, -2:] @ fit.T
+            weight[:, -2:] = 0
+        self.pace = 1
+
+    def policy(self) -> NetworkPolicy:
+        return NetworkPolicy(layers_of(self.network))
