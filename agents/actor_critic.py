@@ -11,12 +11,14 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from lorentz_gym.agents.critic import QuadraticCriticPolicy
-from lorentz_gym.agents.learner import layers_of, load_parts, save_parts
+from lorentz_gym.agents.critic import QuadraticPPOPolicy, QuadraticSACPolicy
+from lorentz_gym.agents.first_guess import best_random_layers
+from lorentz_gym.agents.learner import layers_of, load_parts, save_parts, set_layers
 from lorentz_gym.agents.policies import NetworkPolicy
 from lorentz_gym.agents.runs import section
 from lorentz_gym.agents.settings import ActorCriticSettings, PPOSettings, SACSettings
 from lorentz_gym.envs.sb3 import SB3VecEnv
+from lorentz_gym.envs.task import Task
 from lorentz_gym.envs.vector import LorentzVectorEnv
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.system import System
@@ -108,7 +110,7 @@ class PPOLearner(_ActorCritic):
         rollout = settings.envs * settings.n_steps
         batches = max(1, round(rollout / settings.batch_size))
         model = PPO(
-            QuadraticCriticPolicy,
+            QuadraticPPOPolicy,
             _TrainingEnvs(system, settings, threads),
             learning_rate=settings.learning_rate,
             n_steps=settings.n_steps,
@@ -125,13 +127,18 @@ class PPOLearner(_ActorCritic):
             device=device,
         )
         super().__init__(model, settings, rollout)
+        model.policy.log_std.requires_grad_(False)
         if system.is_transition:
             _start_near(model.policy.action_net, system)
+        elif settings.first_size > 0:
+            task, rng = Task(system, settings.observation), np.random.default_rng(seed)
+            layers = best_random_layers(task, settings.hidden, settings.first_size, settings.draws, rng)
+            set_layers([*model.policy.mlp_extractor.policy_net, model.policy.action_net], layers)
 
     def update(self) -> None:
-        # Exploring costs work, and the best noisy policy is not the best quiet one.
+        # Exploring costs work, so a learned spread collapses long before the mean is learned.
         fallen = self._settings.log_std_drop * self.steps / self._settings.total_steps
-        self.model.policy.log_std.data.clamp_(max=self._settings.log_std_init - fallen)
+        self.model.policy.log_std.data.fill_(self._settings.log_std_init - fallen)
         super().update()
 
     def _parts(self) -> dict[str, Any]:
@@ -156,7 +163,7 @@ class SACLearner(_ActorCritic):
     ) -> None:
         entropy = settings.log_std_target + math.log(2 * math.pi * math.e) / 2
         model = SAC(
-            "MlpPolicy",
+            QuadraticSACPolicy,
             _TrainingEnvs(system, settings, threads),
             learning_rate=settings.learning_rate,
             buffer_size=settings.buffer_size,

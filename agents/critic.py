@@ -1,32 +1,48 @@
-"""A critic for PPO that also sees the products of pairs of observations."""
+"""Critics that also see the products of pairs of their inputs.
+
+Stored energy is bilinear in control and moments, which a small network learns poorly.
+"""
 
 import torch
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.sac.policies import SACPolicy
 from torch import Tensor, nn
+
+_GAIN = 1.5  # makes the products' weights learn faster than the network's
 
 
 class _WithProducts(nn.Module):
-    def __init__(self, network: nn.Module, inputs: int) -> None:
+    def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network = network
-        self.register_buffer("pairs", torch.triu_indices(inputs, inputs), persistent=False)
 
-    def forward(self, observations: Tensor) -> Tensor:
-        first, second = self.get_buffer("pairs")
-        products = observations[:, first] * observations[:, second]
-        return torch.cat([self.network(observations), GAIN * products], dim=1)
+    def forward(self, signal: Tensor) -> Tensor:
+        products = (_GAIN * signal)[:, :, None] * signal[:, None, :]
+        return torch.cat([self.network(signal), products.flatten(1)], dim=1)
 
-import os
-GAIN=float(os.environ.get("GAIN",3))
-class QuadraticCriticPolicy(ActorCriticPolicy):
-    """Stored energy is bilinear in control and moments, which a small network learns poorly."""
 
+class QuadraticPPOPolicy(ActorCriticPolicy):
     def _build_mlp_extractor(self) -> None:
         super()._build_mlp_extractor()
         extractor, inputs = self.mlp_extractor, self.features_dim
-        extractor.value_net = nn.Sequential(_WithProducts(extractor.value_net, inputs))
-        extractor.latent_dim_vf += inputs * (inputs + 1) // 2
+        extractor.value_net = nn.Sequential(_WithProducts(extractor.value_net))
+        extractor.latent_dim_vf += inputs**2
 
-    def _build(self, lr_schedule) -> None:
+    def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
         self.value_net.weight.data *= 0.01
+
+
+class QuadraticSACPolicy(SACPolicy):
+    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:
+        critic = super().make_critic(features_extractor)
+        for index in range(len(critic.q_networks)):
+            modules = list(critic.q_networks[index].children())
+            layers = [module for module in modules if isinstance(module, nn.Linear)]
+            head = nn.Linear(layers[-1].in_features + layers[0].in_features ** 2, 1)
+            head.weight.data *= 0.01
+            critic.q_networks[index] = nn.Sequential(_WithProducts(nn.Sequential(*modules[:-1])), head)
+            critic.add_module(f"qf{index}", critic.q_networks[index])
+        return critic.to(self.device)

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
+from lorentz_gym.agents.first_guess import best_random_layers
 from lorentz_gym.agents.learner import load_parts, save_parts
 from lorentz_gym.agents.policies import NetworkPolicy
-from lorentz_gym.agents.rollout import Rollout
 from lorentz_gym.agents.settings import GradientSettings
-from lorentz_gym.agents.trainee import Layers, Trainee, random_layers
+from lorentz_gym.agents.trainee import Trainee
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.system import System
@@ -24,7 +24,6 @@ class GradientLearner:
     ) -> None:
         self.steps, self._settings, self._seed, self._device = 0, settings, seed, device
         self._task = Task(system, settings.observation)
-        self._screen = Rollout(self._task, "particles", settings.draws, 512, threads)
         self._trial, self._record = 0, -math.inf
         self._trainee = self._leader = self._new_trainee()
 
@@ -33,15 +32,9 @@ class GradientLearner:
         can_pace = self._task.observation == "moments" and not self._task.system.is_transition
         on_trial = self._trial < self._settings.starts
         pace = paces[self._trial // len(_SIZES) % len(paces)] if can_pace and on_trial else 1
-        return Trainee(self._task, self._settings, self._best_draw(rng), pace, rng, self._device)
-
-    def _best_draw(self, rng: np.random.Generator) -> Layers:
-        """Of some random networks, the one that earns most as it is."""
-        size, settings = _SIZES[self._trial % len(_SIZES)], self._settings
-        draws = [random_layers(self._task, settings.hidden, size, rng) for _ in range(settings.draws)]
-        population = tuple((np.array([w for w, _ in layer]), np.array([b for _, b in layer])) for layer in zip(*draws, strict=True))
-        totals = self._screen.brief(NetworkPolicy(population), self._seed, 2, shared=True).totals
-        return draws[int(np.argmax(self._task.system.objective.of(*totals)))]
+        size = _SIZES[self._trial % len(_SIZES)]
+        layers = best_random_layers(self._task, self._settings.hidden, size, self._settings.draws, rng)
+        return Trainee(self._task, self._settings, layers, pace, rng, self._device)
 
     def update(self) -> None:
         settings, done = self._settings, self.steps / self._settings.total_steps

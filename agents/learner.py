@@ -62,6 +62,13 @@ def layers_of(modules: Iterable[torch.nn.Module]) -> tuple[tuple[Array, Array], 
     return tuple((_array(layer.weight), _array(layer.bias)) for layer in linear)
 
 
+def set_layers(modules: Iterable[torch.nn.Module], layers: Iterable[tuple[Array, Array]]) -> None:
+    """The inverse of `layers_of`."""
+    linear = [module for module in modules if isinstance(module, torch.nn.Linear)]
+    for module, (weight, bias) in zip(linear, layers, strict=True):
+        module.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
+
+
 def save_parts(parts: Mapping[str, Any]) -> dict[str, Array]:
     """The tensors of named modules and optimisers, under keys like 'part/key'."""
     arrays = {}

@@ -49,6 +49,8 @@ class PPOSettings(ActorCriticSettings):
     gae_lambda: float
     log_std_init: float
     log_std_drop: float
+    draws: int
+    first_size: float
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ AGENTS: dict[str, type[Settings]] = {
 }
 _CHOICES = {"observation": OBSERVATIONS, "backend": BACKENDS}
 _FRACTIONS = ("gamma", "gae_lambda", "tau", "trial_share")
-_SIGNED = ("overshoot_cost", "energy_baseline", "log_std_init", "log_std_drop", "log_std_target")
+_SIGNED = ("first_size", "overshoot_cost", "energy_baseline", "log_std_init", "log_std_drop", "log_std_target")
+_LEAST = {"batch_size": 2}
 _MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000, "draws": 1000}
 _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
 
@@ -160,7 +163,7 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         require_choice(name, value, _CHOICES[name])
         return value
     if kind is int:
-        return require_count(name, value, _MOST.get(name, math.inf), 2 if name == "batch_size" else 1)
+        return require_count(name, value, _MOST.get(name, math.inf), _LEAST.get(name, 1))
     if name == "paces":
         paces = value if isinstance(value, list | tuple) and value else [value]
         return tuple(_checked("A pace", float, pace) for pace in paces)

@@ -4,7 +4,6 @@ import collections
 import itertools
 import math
 import multiprocessing
-import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -67,13 +66,12 @@ def expand(
 
 def run_job(job: Job, folder: Path) -> None:
     """Train on one core, or go on with what an earlier attempt left in `folder`."""
-    os.environ["LORENTZ_GYM_THREADS"] = "1"  # this process is the job's own
     from lorentz_gym.agents.training import resume, train  # torch is for the workers only
 
     if (folder / runs.DESCRIPTION).exists():
-        resume(folder)
+        resume(folder, threads=1)
     else:
-        train(job.system, folder, agent=job.agent, seed=job.seed, settings=job.settings)
+        train(job.system, folder, agent=job.agent, seed=job.seed, settings=job.settings, threads=1)
 
 
 def run_locally(job: Job, folder: Path) -> None:

@@ -1,38 +1,20 @@
 """One network that learns by truncated backpropagation through the simulator."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lorentz_gym.agents.learner import layers_of
+from lorentz_gym.agents.first_guess import Layers
+from lorentz_gym.agents.learner import layers_of, set_layers
 from lorentz_gym.agents.policies import NetworkPolicy
 from lorentz_gym.agents.settings import GradientSettings
 from lorentz_gym.agents.simulators import DensitySimulator, ParticleSimulator, Simulator
 from lorentz_gym.envs.task import OBSERVATION_LIMIT, Task
-from lorentz_gym.physics.arrays import Array
 
 _SPRING = 0.01  # kT per squared action past a bound, where the reward itself has no slope
 _CLIP = 1.0  # a feedback loop near chaos gives wild gradients
-
-Layers = Sequence[tuple[Array, Array]]
-
-
-def random_layers(task: Task, hidden: Sequence[int], size: float, rng: np.random.Generator) -> Layers:
-    """A network that plays a random open-loop protocol, whose actions have the spread `size`."""
-    clocks = task.clocks
-    widths = [task.observation_space().shape[0], *hidden, len(task.system.start)]
-    signal, layers = np.pad(clocks, ((0, 0), (widths[0] - clocks.shape[1], 0))), list[tuple[Array, Array]]()
-    for inputs, outputs in itertools.pairwise(widths):
-        weight = rng.normal(0, 1, (outputs, inputs)) * signal.any(0)
-        spread, last = (signal @ weight.T).std(0)[:, None] + 1e-9, len(layers) == len(hidden)
-        weight *= size / spread if last else 1 / spread.mean()
-        bias = -(signal @ weight.T).mean(0) + (0 if last else rng.normal(0, 0.7, outputs))
-        signal = np.tanh(signal @ weight.T + bias)
-        layers.append((weight, bias))
-    return layers
 
 
 class Trainee:
@@ -51,8 +33,7 @@ class Trainee:
         self._system = system = task.system
         self.pace, self.earnings = pace, -np.inf  # the latest reward per step, smoothed
         self.network = nn.ModuleList(nn.Linear(*w.shape[::-1], dtype=torch.float64) for w, _ in layers)
-        arrays = NetworkPolicy(tuple(layers)).arrays()
-        self.network.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        set_layers(self.network, layers)
         self.optimiser = torch.optim.Adam(self.network.to(device).parameters(), betas=(0.85, 0.97), fused=True)
         self._simulator: Simulator = (
             DensitySimulator(system) if settings.backend == "density" else ParticleSimulator(system, settings.particles)

@@ -27,7 +27,7 @@ from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.errors import InputError, require_count
 from lorentz_gym.physics.protocol_file import write_protocol
 from lorentz_gym.physics.survey import with_stated_frame
-from lorentz_gym.physics.threads import thread_count
+from lorentz_gym.physics.threads import thread_count, thread_limit
 from lorentz_gym.theory_baselines.progress import Progress, silent
 from lorentz_gym.theory_baselines.simple import is_cheap
 
@@ -119,7 +119,7 @@ def _thread_limits(threads: int | None) -> Iterator[None]:
     before = torch.get_num_threads()
     torch.set_num_threads(thread_count(threads or 1))
     try:
-        with threadpool_limits(1, "blas"):
+        with threadpool_limits(1, "blas"), thread_limit(threads):
             yield
     finally:
         torch.set_num_threads(before)

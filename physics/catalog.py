@@ -47,15 +47,20 @@ def _built_in(name: str) -> System:
 
 
 def _read(path: Path) -> System:
+    definition = {"name": path.stem, **read_toml(path)}
+    try:
+        return System.from_dict(definition)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A user's TOML file."""
     text = read_text(path, limits.SYSTEM_FILE_BYTES)
     try:
-        return System.from_dict({"name": path.stem, **tomllib.loads(text)})
-    except tomllib.TOMLDecodeError as error:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Formulas go in straight quotes, "
             "and numbers take a decimal point."
         ) from None
-    except RecursionError:
-        raise InputError(f"{path} nests its brackets too deeply. Flatten them.") from None
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None

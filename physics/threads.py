@@ -2,10 +2,12 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
+from lorentz_gym.physics.environment import environment
 from lorentz_gym.physics.errors import require_count
 
 Item = TypeVar("Item")
@@ -21,6 +23,13 @@ def thread_count(requested: int | None = None) -> int:
         count = int(stated) if stated.isdecimal() else stated
         return require_count("LORENTZ_GYM_THREADS", count, _MOST_THREADS)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Within this, `thread_count` defaults to `threads`."""
+    with environment({} if threads is None else {"LORENTZ_GYM_THREADS": str(thread_count(threads))}):
+        yield
 
 
 @functools.cache

@@ -91,7 +91,7 @@ def _played(system: System, record: Record) -> Played:
     return Played(protocol, record["played"], record["stderr"], record["converged"])
 
 
-def simple_candidates(system: System, progress: Progress = silent) -> list[Candidate]:
+def _candidates(system: System, progress: Progress) -> list[Candidate]:
     """`candidates`, computed once."""
 
     def compute() -> Record:
@@ -108,7 +108,7 @@ def baseline_protocol(system: System, *, progress: Progress = silent) -> Played:
     def compute() -> Record:
         if shipped := known(system).get("baseline"):
             return _play(system, Protocol(shipped["controls"], system.dt), True, progress)
-        plain = next(c for c in simple_candidates(system, progress) if c.plain)
+        plain = next(c for c in _candidates(system, progress) if c.plain)
         return _play(system, plain.protocol, True, progress)
 
     return _played(system, cached(system, "baseline", compute))
@@ -119,8 +119,8 @@ def _curve(system: System, record: Record) -> Curve:
     return Curve(origin, np.array(record["coefficients"]), system.duration, not system.is_transition)
 
 
-def search_curve(system: System, progress: Progress = silent) -> Record:
-    starts = [candidate.protocol for candidate in simple_candidates(system, progress)]
+def _search_curve(system: System, progress: Progress = silent) -> Record:
+    starts = [candidate.protocol for candidate in _candidates(system, progress)]
     minimum = lorentz.optimal_curve(system, starts, progress)
     coefficients = minimum.curve.coefficients.tolist()
     return {"coefficients": coefficients, "converged": minimum.converged, "searched": minimum.value}
@@ -130,7 +130,7 @@ def lorentz_protocol(system: System, *, progress: Progress = silent) -> Lorentz:
     """The Lorentz-optimal protocol of an engine or a transition, for the system's objective."""
 
     def compute() -> Record:
-        found = known(system).get("lorentz") or search_curve(system, progress)
+        found = known(system).get("lorentz") or _search_curve(system, progress)
         curve, landscape = _curve(system, found), lorentz.landscape_for(system, progress)
         progress("counterdiabatic term")
         predicted = lorentz.confirmed_prediction(system, curve, landscape)
@@ -151,9 +151,9 @@ def lorentz_protocol(system: System, *, progress: Progress = silent) -> Lorentz:
     )
 
 
-def search_best(system: System, progress: Progress = silent) -> Optimum:
+def _search_best(system: System, progress: Progress = silent) -> Optimum:
     """Starting from the Lorentz protocol too makes sure that the result is no worse than it."""
-    starts = [candidate.protocol for candidate in simple_candidates(system, progress) if np.isfinite(candidate.value)]
+    starts = [candidate.protocol for candidate in _candidates(system, progress) if np.isfinite(candidate.value)]
     with contextlib.suppress(LorentzGymError):  # the search does not depend on there being one
         starts.insert(0, lorentz_protocol(system, progress=progress).protocol)
     return best_at_period(system, starts, progress)
@@ -171,7 +171,7 @@ def best_protocol(system: System, *, free_period: bool = False, progress: Progre
             own = best_protocol(system, progress=progress)
             found = best_over_periods(system, Optimum(own.played, own.protocol, own.converged), progress)
         else:
-            found = search_best(system, progress)
+            found = _search_best(system, progress)
         return _play(system, found.protocol, found.converged, progress)
 
     return _played(system, cached(system, kind, compute))

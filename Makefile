@@ -1,0 +1,47 @@
+# Every target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := -m pip install --quiet --constraint constraints.txt
+SETUP := pyproject.toml constraints.txt
+
+.PHONY: train test lint benchmark leaderboard clients
+
+train: .venv/.base
+	$(BIN)/python train.py $(ARGS)
+
+test: .venv/.dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PYTHONPATH=src $(BIN)/lint-imports --no-cache
+
+benchmark: .venv/.benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
+
+leaderboard: .venv/.base
+	$(BIN)/lorentz-gym sweep --plan benchmarks/leaderboard.toml --out runs/leaderboard
+	cp runs/leaderboard/results.csv benchmarks/leaderboard.csv
+	$(BIN)/python -m benchmarks.leaderboard
+
+# Other people's trainers, against an installed wheel. RLlib holds Gymnasium at our oldest version.
+clients: $(SETUP)
+	$(PYTHON) -m venv .venv-clients
+	.venv-clients/bin/python $(INSTALL) . --requirement examples/clients/requirements.txt
+	for client in sb3_subprocess zoo rllib torchrl_ppo; do \
+		.venv-clients/bin/python examples/clients/$$client.py || exit 1; \
+	done
+	.venv-clients/bin/python -m pytest tests/envs/test_contract.py tests/envs/test_vector.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: $(SETUP) | $(BIN)/python
+	$(BIN)/python $(INSTALL) --editable .
+	touch $@
+
+.venv/.dev .venv/.benchmarks: .venv/.%: $(SETUP) | $(BIN)/python
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
+	touch $@

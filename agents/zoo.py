@@ -1,0 +1,27 @@
+"""PPO settings for RL Zoo: `--gym-packages lorentz_gym --conf-file lorentz_gym.agents.zoo`.
+
+They are for plain PPO on the plain reward, and are a start, not those of the leaderboard.
+"""
+
+from typing import Any
+
+from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.physics.catalog import load_system
+
+
+def _settings(name: str) -> dict[str, Any]:
+    quick = name == "Ring"
+    return {
+        "policy": "MlpPolicy",
+        "n_envs": 64,
+        "n_timesteps": 100_000 if quick else 1_000_000,
+        "n_steps": 32 if quick else 64,
+        "batch_size": 512,
+        "n_epochs": 5,
+        "gamma": 1.0 if load_system(name).is_transition else 0.98 if quick else 0.99,
+        "learning_rate": "lin_1e-3" if quick else "lin_2e-3",
+        "policy_kwargs": f"dict(log_std_init={-1.0 if quick else -1.5})",
+    }
+
+
+hyperparams = {f"LorentzGym/{name}-v0": _settings(name) for name in BUILT_IN}

@@ -1,0 +1,149 @@
+"""The same control step in numpy, JAX and torchsde: Heun's method, float32, equal substeps.
+
+Each peer returns W_out, W_nc and the observed moments of every environment. None adds the
+zero-mean noise term of W_nc, which our kernel does, so they have a little less to do.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from lorentz_gym import System
+from lorentz_gym.physics.particles.start import stationary_sampler
+from lorentz_gym.physics.survey import observation_frame
+
+# From controls (envs, m) to readings (2 + moments, envs).
+Step = Callable[[np.ndarray], np.ndarray]
+
+
+class Formulas:
+    """The system's formulas for one array library, with numbers folded and common parts shared."""
+
+    def __init__(self, system: System, library: Any) -> None:
+        equations, values = system.equations, system.constants(observation_frame(system))
+        numbers = dict(zip(equations.parameters + equations.frame, map(sympy.Float, values), strict=True))
+        functions = {name: getattr(library, name) for name in ("sin", "cos", "exp", "sqrt")}
+
+        def compiled(expressions: Sequence[sympy.Expr]) -> Callable[..., list[Any]]:
+            folded = [e.xreplace(numbers).evalf(9) for e in expressions]
+            arguments = [equations.coordinates, equations.controls]
+            return sympy.lambdify(arguments, folded, [functions], sympy.printing.StrPrinter(), cse=True)
+
+        self.energy = compiled([equations.potential])
+        self.rates = compiled([*equations.drift, equations.input_power])
+        self.observed = compiled([equations.potential, *equations.moments])
+
+    def heun(self, x: list[Any], w_nc: Any, controls: Any, kicks: Any, h: float) -> tuple[list[Any], Any]:
+        *drift, power = self.rates(x, controls)
+        kicked = [position + kick for position, kick in zip(x, kicks, strict=True)]
+        *later, later_power = self.rates([k + h * f for k, f in zip(kicked, drift, strict=True)], controls)
+        moved = [k + h / 2 * (f + g) for k, f, g in zip(kicked, drift, later, strict=True)]
+        return moved, w_nc + h / 2 * (power + later_power)
+
+
+def _start(system: System, envs: int, particles: int) -> tuple[np.ndarray, np.ndarray]:
+    """Positions (d, envs, particles) and each environment's energy."""
+    draws = stationary_sampler(system)(np.random.default_rng(0), envs * particles)
+    energy = system.potential(draws.T, system.start).reshape(envs, particles).mean(1)
+    return draws.reshape(-1, envs, particles).astype(np.float32), energy.astype(np.float32)
+
+
+def numpy_peer(system: System, envs: int, particles: int, substeps: int) -> Step:
+    formulas, h, rng = Formulas(system, np), system.dt / substeps, np.random.Generator(np.random.SFC64(0))
+    positions, energy = _start(system, envs, particles)
+    x, spread = list(positions), math.sqrt(2 * system.diffusion * h)
+
+    def step(controls: np.ndarray) -> np.ndarray:
+        nonlocal x, energy
+        held, w_nc = controls.T[..., None].astype(np.float32), np.zeros_like(x[0])
+        w_out = energy - formulas.energy(x, held)[0].mean(1)
+        for _ in range(substeps):
+            x, w_nc = formulas.heun(x, w_nc, held, spread * rng.standard_normal(positions.shape, np.float32), h)
+        energy, *moments = (values.mean(1) for values in formulas.observed(x, held))
+        return np.array([w_out, w_nc.mean(1), *moments])
+
+    return step
+
+
+def jax_peer(system: System, envs: int, particles: int, substeps: int) -> Step:
+    import jax
+    import jax.numpy as jnp
+
+    formulas, h = Formulas(system, jnp), system.dt / substeps
+    positions, energy = _start(system, envs, particles)
+    spread = math.sqrt(2 * system.diffusion * h)
+
+    @jax.jit
+    def advance(state: Any, held: Any) -> tuple[Any, Any]:
+        x, energy, key = state
+        key, *keys = jax.random.split(key, 1 + substeps)
+
+        def substep(carry: Any, key: Any) -> tuple[Any, None]:
+            return formulas.heun(*carry, held, spread * jax.random.normal(key, positions.shape), h), None
+
+        w_out = energy - formulas.energy(x, held)[0].mean(1)
+        (x, w_nc), _ = jax.lax.scan(substep, (x, jnp.zeros_like(x[0])), jnp.stack(keys))
+        energy, *moments = (values.mean(1) for values in formulas.observed(x, held))
+        return (x, energy, key), jnp.stack([w_out, w_nc.mean(1), *moments])
+
+    state = list(jnp.asarray(positions)), jnp.asarray(energy), jax.random.key(0)
+
+    def step(controls: np.ndarray) -> np.ndarray:
+        nonlocal state
+        state, readings = advance(state, controls.T[..., None].astype(np.float32))
+        return np.asarray(readings)
+
+    return step
+
+
+def torchsde_peer(system: System, envs: int, particles: int, substeps: int) -> Step:
+    import torch
+    import torchsde
+
+    formulas, h, d = Formulas(system, torch), system.dt / substeps, system.dimension
+    positions, energy = (torch.from_numpy(array) for array in _start(system, envs, particles))
+    # One row for each coordinate and one for W_nc, so that every formula runs on contiguous memory.
+    state = torch.cat([positions.flatten(1), torch.zeros(1, envs * particles)])
+    noise = torch.tensor([math.sqrt(2 * system.diffusion)] * d + [0.0])[:, None].expand_as(state)
+
+    class Langevin:
+        noise_type, sde_type, held = "diagonal", "stratonovich", torch.empty(0)
+
+        def f(self, t: Any, y: Any) -> Any:
+            rates = formulas.rates(y[:d].view(d, envs, particles), self.held)
+            return torch.stack([torch.as_tensor(r).expand(envs, particles) for r in rates]).flatten(1)
+
+        def g(self, t: Any, y: Any) -> Any:
+            return noise
+
+    class FreshNoise:
+        """Fixed steps never revisit a time, so torchsde's Brownian tree would only slow it."""
+
+        shape, levy_area_approximation = state.shape, "none"
+        increments = torch.zeros_like(state)
+
+        def __call__(self, start: Any, end: Any) -> Any:
+            self.increments[:d].normal_(0, math.sqrt(end - start))
+            return self.increments
+
+    sde, brownian = Langevin(), FreshNoise()
+    times = torch.tensor([0, system.dt * (1 - 1e-6)])  # so that rounding adds no substep
+
+    @torch.no_grad()
+    def step(controls: np.ndarray) -> np.ndarray:
+        nonlocal state, energy
+        sde.held = torch.from_numpy(controls.T[..., None].astype(np.float32))
+        w_out = energy - formulas.energy(state[:d].view(d, envs, particles), sde.held)[0].mean(1)
+        state[d] = 0
+        state = torchsde.sdeint(sde, state, times, brownian, "heun", h)[1]
+        *x, w_nc = state.view(d + 1, envs, particles)
+        energy, *moments = (values.mean(1) for values in formulas.observed(x, sde.held))
+        return torch.stack([w_out, w_nc.mean(1), *moments]).numpy()
+
+    return step
+
+
+PEERS = {"numpy": numpy_peer, "JAX": jax_peer, "torchsde": torchsde_peer}

@@ -1,0 +1,145 @@
+"""Throughput through the public `step`."""
+
+import contextlib
+import itertools
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+
+from benchmarks.peers import PEERS, Step
+from benchmarks.timing import seconds_per_call
+from lorentz_gym.theory_baselines.simple import circle
+
+ENVS, PARTICLES = 64, 1024
+USER_SYSTEM = Path(__file__).parents[1] / "examples" / "three_rotors.toml"
+SYSTEMS = {"Ring": 10, "F1Motor": 10, "Vortex": 8, "ActiveBrownian": 8, USER_SYSTEM: 8}
+Row = tuple[Any, ...]
+
+
+def batch(system: Any, envs: int = ENVS, **keywords: Any) -> gym.vector.VectorEnv:
+    made = gym.make_vec("LorentzGym/Custom-v0", envs, system=system, cycles=10**6, **keywords)
+    made.reset(seed=0)
+    return made
+
+
+def _ours(envs: Any) -> Step:
+    centre, radius = envs.system.controls.centre, envs.system.controls.radius
+
+    def step(controls: np.ndarray) -> Any:
+        info = envs.step((controls - centre) / radius)[4]
+        return info["w_out"], info["w_nc"]
+
+    return step
+
+
+def _cycling(step: Callable[[Any], Any], rows: np.ndarray) -> Callable[[], Any]:
+    feed = itertools.cycle(list(rows))
+    return lambda: step(next(feed))
+
+
+def _disagreement(steps: dict[str, Step], rows: np.ndarray) -> float:
+    """The largest gap in a cycle's W_out or W_nc between a peer and us, in standard errors."""
+    totals = {name: np.sum([step(row)[:2] for row in rows], axis=0) for name, step in steps.items()}
+    ours = totals.pop("ours")
+    return max(
+        float((np.abs(theirs.mean(1) - ours.mean(1)) / np.sqrt((theirs.var(1) + ours.var(1)) / (ENVS - 1))).max())
+        for theirs in totals.values()
+    )
+
+
+def against_peers() -> Iterator[Row]:
+    """Million particle-substeps a second, for 64 environments of 1024 particles."""
+    yield "system", "substeps", *PEERS, "ours", "ours / fastest peer", "target", "physics differs by"
+    for source, target in SYSTEMS.items():
+        envs: Any = batch(source)
+        system, substeps = envs.system, envs.substeps
+        rows = np.repeat(circle(system, 0.6).controls[:, None], ENVS, axis=1)
+        steps = {name: peer(system, ENVS, PARTICLES, substeps) for name, peer in PEERS.items()}
+        steps["ours"] = _ours(envs)
+        if (gap := _disagreement(steps, rows)) > 4.5:
+            raise RuntimeError(f"On {system.name} a peer's energies are {gap:.1f} standard errors from ours.")
+        seconds = seconds_per_call({name: _cycling(step, rows) for name, step in steps.items()})
+        *theirs, ours = (ENVS * PARTICLES * substeps / 1e6 / each for each in seconds.values())
+        yield system.name, substeps, *map(round, (*theirs, ours)), f"{ours / max(theirs):.1f}", f"≥ {target}", f"{gap:.1f} σ"
+
+
+def _episodes(env: gym.Env) -> Callable[[], None]:
+    """A thousand random steps, with the resets that they need."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(1000)]
+
+    def play() -> None:
+        for action in actions:
+            if any(env.step(action)[2:4]):
+                env.reset()
+
+    return play
+
+
+def single_environment() -> Iterator[Row]:
+    """One environment through gym.make, with random actions, resets included."""
+    yield "environment", "steps a second", "over Pendulum-v1", "target"
+    envs = {
+        "Pendulum-v1": gym.make("Pendulum-v1"),
+        "Ring, 1024 particles": gym.make("LorentzGym/Ring-v0"),
+        "Ring, density": gym.make("LorentzGym/Ring-v0", backend="density"),
+    }
+    seconds = seconds_per_call({name: _episodes(env) for name, env in envs.items()})
+    for name, each in seconds.items():
+        yield name, round(1000 / each), f"{seconds['Pendulum-v1'] / each:.2f}", "≥ 0.5" * name.startswith("Ring")
+
+
+def _stepper(envs: Any) -> Callable[[], Any]:
+    actions = np.full(envs.action_space.shape, 0.5, np.float32)
+    return lambda: envs.step(actions)
+
+
+def threads() -> Iterator[Row]:
+    """Two threads over one."""
+    yield "system", "environments × particles", "speed-up", "target"
+    for name, particles in (("Ring", PARTICLES), ("F1Motor", PARTICLES), ("Ring", 10 * PARTICLES)):
+        calls = {str(n): _stepper(batch(name, particles=particles, threads=n)) for n in (1, 2)}
+        seconds = seconds_per_call(calls, rounds=11)
+        yield name, f"{ENVS} × {particles}", f"{seconds['1'] / seconds['2']:.2f}", "≥ 1.7"
+
+
+def time_scaling() -> Iterator[Row]:
+    """The time of a Ring step on one thread, over that of 64 × 1024."""
+    yield "environments × particles", "time ratio", "target"
+    sizes = [(ENVS, PARTICLES), (ENVS, 10 * PARTICLES), (10 * ENVS, PARTICLES)]
+    calls = {f"{n} × {p}": _stepper(batch("Ring", n, particles=p, threads=1)) for n, p in sizes}
+    (_, usual), *larger = seconds_per_call(calls).items()
+    for name, each in larger:
+        yield name, f"{each / usual:.1f}", "about 10"
+
+
+def training_share() -> Iterator[Row]:
+    """The share of `python train.py` that is spent inside environments, scoring included."""
+    from lorentz_gym.cli import main
+    from lorentz_gym.envs.episodes import Episodes
+
+    spent = 0.0
+
+    def timed(method: Callable[..., None]) -> Callable[..., None]:
+        def call(*arguments: Any) -> None:
+            nonlocal spent
+            began = time.perf_counter()
+            method(*arguments)
+            spent += time.perf_counter() - began
+
+        return call
+
+    yield "seconds in all", "seconds simulating", "share", "target"
+    patch = mock.patch.multiple(Episodes, step=timed(Episodes.step), reset=timed(Episodes.reset))
+    with tempfile.TemporaryDirectory() as folder, patch, contextlib.redirect_stdout(None):
+        began = time.perf_counter()
+        main(["train", "--out", folder])
+        total = time.perf_counter() - began
+    yield f"{total:.1f}", f"{spent:.1f}", f"{spent / total:.0%}", "< 25%"

@@ -1,0 +1,31 @@
+"""list: the systems and their parameters."""
+
+import argparse
+
+from lorentz_gym.cli.inputs import pairs
+from lorentz_gym.cli.output import Output, cell_text
+from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.physics.catalog import load_system
+
+
+def run(args: argparse.Namespace) -> Output:
+    entries, lines = [], []
+    for source in [args.env] if args.env else BUILT_IN:
+        system = load_system(source, **pairs(args.set))
+        kind = "transition" if system.is_transition else "engine"
+        entries.append(
+            {
+                "name": system.name,
+                "kind": kind,
+                "description": system.description,
+                "coordinates": system.coordinates,
+                "controls": system.controls.names,
+                "parameters": dict(system.parameters),
+            }
+        )
+        lines += [
+            f"{system.name} ({kind}): {system.description}",
+            f"  controls:   {system.controls.describe_bounds()}",
+            "  parameters: " + ", ".join(f"{name}={value:g}" for name, value in system.parameters.items()),
+        ]
+    return Output({"systems": entries}, "\n".join(map(cell_text, lines)))

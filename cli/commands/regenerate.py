@@ -1,0 +1,21 @@
+"""regenerate: the best-known protocols that ship with the package."""
+
+import argparse
+import json
+
+from lorentz_gym.agents.sweep import folder_name
+from lorentz_gym.cli.output import Output, status_line
+from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.physics.cache import output_folder, write_atomically
+from lorentz_gym.physics.catalog import load_system
+from lorentz_gym.theory_baselines.regenerate import search_known
+
+
+def run(args: argparse.Namespace) -> Output:
+    systems, folder, files = list(map(load_system, args.envs or BUILT_IN)), output_folder(args.out), []
+    for system in systems:
+        with status_line() as progress:
+            record = search_known(system, progress)
+        files.append(folder / f"{folder_name(system.name)}.json")
+        write_atomically(files[-1], json.dumps(record).encode() + b"\n")
+    return Output({"files": list(map(str, files))}, "\n".join(f"Wrote {file}" for file in files))

@@ -1,0 +1,24 @@
+"""solve: the references of a system, and their protocol files."""
+
+import argparse
+
+from lorentz_gym.cli.inputs import system_of
+from lorentz_gym.cli.output import Output, status_line
+from lorentz_gym.cli.standings import remarks, solution_data, standings
+from lorentz_gym.physics.cache import output_folder
+from lorentz_gym.physics.protocol_file import write_protocol
+from lorentz_gym.theory_baselines import solve
+
+
+def run(args: argparse.Namespace) -> Output:
+    system = system_of(args)
+    folder = args.out and output_folder(args.out)
+    with status_line() as progress:
+        solution = solve(system, free_period=args.free_period, progress=progress)
+    files = []
+    for name in ("lorentz", "best", "best_free_period", "baseline") if folder else ():
+        if (played := getattr(solution, name)) is not None:
+            write_protocol(folder / f"{name}.csv", system, played.protocol)
+            files.append(str(folder / f"{name}.csv"))
+    lines = [str(standings(system, solution)), *remarks(system, ())]
+    return Output(solution_data(solution) | {"files": files}, "\n".join(lines + [f"Wrote {file}" for file in files]))

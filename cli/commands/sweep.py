@@ -1,0 +1,58 @@
+"""sweep: many runs, local or on Ray."""
+
+import argparse
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lorentz_gym.agents.cluster import ray_runner
+from lorentz_gym.agents.sweep import RESULTS, Job, Runner, expand, run_locally, sweep
+from lorentz_gym.cli.inputs import pairs, settings_of
+from lorentz_gym.cli.output import Output, Table, progress_bar
+from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.physics.cache import output_folder
+from lorentz_gym.physics.catalog import read_toml
+from lorentz_gym.physics.errors import InputError, require_choice
+from lorentz_gym.physics.threads import thread_count
+
+_DEFAULTS = {"systems": ["Ring"], "agents": ["ppo"], "seeds": [0, 1, 2], "set": {}, "settings": {}}
+
+
+def run(args: argparse.Namespace) -> Output:
+    given = {"systems": args.envs, "agents": args.agents, "seeds": args.seeds}
+    flags = {key: value for key, value in given.items() if value}
+    blocks = _plan(args.plan) if args.plan else [{}]
+    jobs = [job for block in blocks for job in _jobs(_DEFAULTS | block | flags, args)]
+    folder, workers = output_folder(args.out), thread_count(args.workers)
+    with contextlib.ExitStack() as stack:
+        runner: Runner = run_locally
+        if args.ray:
+            runner, cores = stack.enter_context(ray_runner(args.ray, workers))
+            workers = args.workers or cores
+        bar = stack.enter_context(progress_bar(total=len(jobs), unit="job"))
+        rows = sweep(jobs, folder, workers, runner, lambda _: bar.update())
+    failed = sum(bool(row["error"]) for row in rows)
+    table = Table(list(rows[0]), [list(row.values()) for row in rows])
+    text = f"{table}\n\n{len(rows) - failed} of {len(rows)} jobs finished. Wrote {folder / RESULTS}"
+    return Output({"jobs": rows, "failed": failed, "results": str(folder / RESULTS)}, text, int(failed > 0))
+
+
+def _plan(path: Path) -> list[dict[str, Any]]:
+    """The [[sweep]] tables of a plan. Its system files are found from its own folder."""
+    blocks = read_toml(path).get("sweep")
+    if not isinstance(blocks, list) or not blocks or not all(isinstance(b, dict) for b in blocks):
+        raise InputError(f"{path} has no [[sweep]] table. Add one, with systems, agents and seeds.")
+    for block in blocks:
+        for key, value in block.items():
+            require_choice(f"key in {path}:", key, _DEFAULTS)
+            if type(value) is not type(_DEFAULTS[key]) or value == []:
+                raise InputError(f"In {path}, {key} is {value!r}. Write it like {_DEFAULTS[key]}.")
+        names = map(str, block.get("systems", _DEFAULTS["systems"]))
+        block["systems"] = [n if n in BUILT_IN or not Path(n).suffix else path.parent / n for n in names]
+    return blocks
+
+
+def _jobs(block: Mapping[str, Any], args: argparse.Namespace) -> list[Job]:
+    values = {k: v if isinstance(v, list) and v else [v] for k, v in (block["set"] | pairs(args.set)).items()}
+    return list(expand(block["systems"], block["agents"], block["seeds"], values, block["settings"] | settings_of(args)))

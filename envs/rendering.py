@@ -1,0 +1,94 @@
+"""Draw the potential, the force and the ensemble. No display and no pyplot state are used."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.survey import survey_all
+from lorentz_gym.physics.system import System
+
+_DOTS = 1500
+_ENSEMBLE, _FORCE = "#d95f02", "#1b7837"
+
+
+@contextmanager
+def plain_text() -> Iterator[None]:
+    """Within this, a user's name with $ signs in it is drawn as it stands."""
+    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
+        yield
+
+
+def view_of(system: System) -> tuple[Array, Array]:
+    """Corners of the box that pictures show."""
+    return survey_all(system).extent(4.0)
+
+
+def wrapped(system: System, positions: Array) -> Array:
+    """Positions (d, n) with each periodic coordinate within half a period of 0."""
+    rows = zip(positions, system.periods, strict=True)
+    return np.array([x - period * np.rint(x / period) if period else x for x, period in rows])
+
+
+class Renderer:
+    """One coordinate is drawn as curves. Of more, the first two are drawn as a map."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._low, self._high = view_of(system)
+
+    def frame(self, positions: Array, control: Array, time: float) -> Array:
+        """An RGB image (384, 512, 3) of positions (d, n) under `control`."""
+        system = self._system
+        with plain_text(), np.errstate(all="ignore"):
+            figure = Figure((5.12, 3.84), dpi=100)
+            axes = figure.add_axes((0.13, 0.12, 0.75, 0.74))
+            draw = self._line if system.dimension == 1 else self._plane
+            draw(axes, wrapped(system, positions), control)
+            axes.set(xlim=(self._low[0], self._high[0]), xlabel=system.coordinates[0])
+            values = ", ".join(f"{n} = {v:.3g}" for n, v in zip(system.controls.names, control, strict=True))
+            axes.set_title(f"{system.name[:40]}, t = {time:.4g}\n{values[:70]}", fontsize=9)
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+    @functools.cached_property
+    def _energy_range(self) -> tuple[float, float]:
+        region = survey_all(self._system)
+        points = np.linspace(self._low, self._high, 100)[:, None]
+        low, high = np.percentile(self._system.potential(points, region.controls), [0, 85])
+        return low - 0.1 * (high - low), high + 0.7 * (high - low)
+
+    def _line(self, axes: Axes, positions: Array, control: Array) -> None:
+        x = np.linspace(self._low, self._high, 200)
+        axes.plot(x, self._system.potential(x, control), color="black")
+        axes.set(ylim=self._energy_range, ylabel="potential U")
+        if (force := self._system.force(x[10::20])[:, 0]).any():
+            height = np.full(len(force), np.interp(0.94, [0, 1], self._energy_range))
+            axes.quiver(x[10::20], height, force, 0 * force, color=_FORCE, pivot="middle")
+            axes.text(0.01, 0.86, "force F", color=_FORCE, transform=axes.transAxes)
+        counts, edges = np.histogram(positions[0], 96, (self._low[0], self._high[0]))
+        shares = axes.twinx()
+        shares.stairs(counts / positions.shape[1], edges, fill=True, color=_ENSEMBLE, alpha=0.6)
+        shares.set(ylim=(0, max(0.16, 1.05 * counts.max() / positions.shape[1])), ylabel="share of the ensemble")
+
+    def _plane(self, axes: Axes, positions: Array, control: Array) -> None:
+        """Further coordinates are held at their medians."""
+        x, y = np.meshgrid(*np.linspace(self._low[:2], self._high[:2], 60).T)
+        points = np.tile(np.median(positions, axis=1), (*x.shape, 1))
+        points[..., 0], points[..., 1] = x, y
+        axes.contourf(x, y, self._system.potential(points, control), 14, cmap="Blues_r", alpha=0.7)
+        sparse = points[2::5, 2::5].reshape(-1, self._system.dimension)
+        if (force := self._system.force(sparse)[:, :2]).any():
+            axes.quiver(*sparse[:, :2].T, *force.T, color=_FORCE, pivot="middle", angles="xy")
+        axes.plot(*positions[:2, :_DOTS], ".", color=_ENSEMBLE, markersize=2 if positions.shape[1] > 50 else 10)
+        axes.set(ylim=(self._low[1], self._high[1]), ylabel=self._system.coordinates[1])
+
+
+renderer_for = functools.lru_cache(maxsize=16)(Renderer)
