@@ -132,7 +132,9 @@ class PPOLearner(_ActorCritic):
             _start_near(model.policy.action_net, system)
         elif settings.first_size > 0:
             task, rng = Task(system, settings.observation), np.random.default_rng(seed)
-            layers = best_random_layers(task, settings.hidden, settings.first_size, settings.draws, rng)
+            layers = best_random_layers(
+                task, settings.hidden, settings.first_size, settings.draws, rng
+            )
             set_layers([*model.policy.mlp_extractor.policy_net, model.policy.action_net], layers)
 
     def update(self) -> None:
@@ -175,7 +177,10 @@ class SACLearner(_ActorCritic):
             n_steps=settings.n_steps,
             ent_coef="auto_0.05",
             target_entropy=entropy * len(system.start),
-            policy_kwargs={"net_arch": {"pi": list(settings.hidden), "qf": list(settings.critic)}, "optimizer_kwargs": {"fused": True}},
+            policy_kwargs={
+                "net_arch": {"pi": list(settings.hidden), "qf": list(settings.critic)},
+                "optimizer_kwargs": {"fused": True},
+            },
             seed=seed,
             device=device,
         )
@@ -198,7 +203,9 @@ class SACLearner(_ActorCritic):
         buffer = model.replay_buffer
         replay = {f"replay/{name}": getattr(buffer, name)[: buffer.size()] for name in _REPLAY}
         entropy = model.log_ent_coef.detach().cpu().numpy()
-        return super().state() | replay | {"log_ent_coef": entropy, "position": np.array([buffer.pos])}
+        return (
+            super().state() | replay | {"log_ent_coef": entropy, "position": np.array([buffer.pos])}
+        )
 
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
         super().restore(steps, state)

@@ -22,7 +22,9 @@ def _import_ray() -> ModuleType:
     try:
         import ray
     except ImportError:
-        raise InputError("Ray is not installed. Install the package with its 'ray' extra.") from None
+        raise InputError(
+            "Ray is not installed. Install the package with its 'ray' extra."
+        ) from None
     return ray
 
 
@@ -70,7 +72,9 @@ def ray_runner(address: str, cpus: int) -> Iterator[tuple[Runner, int]]:
             try:
                 _import_ray().init(address, logging_level="error")
             except (ConnectionError, ValueError) as error:
-                raise InputError(f"No Ray cluster answers at {address!r}: {error} Check the address.") from None
+                raise InputError(
+                    f"No Ray cluster answers at {address!r}: {error} Check the address."
+                ) from None
             stack.callback(_import_ray().shutdown)
         ray = _import_ray()
         task = ray.remote(num_cpus=1, max_retries=RETRIES, max_calls=1)(_run_elsewhere)

@@ -36,13 +36,17 @@ class QuadraticPPOPolicy(ActorCriticPolicy):
 
 
 class QuadraticSACPolicy(SACPolicy):
-    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:
+    def make_critic(
+        self, features_extractor: BaseFeaturesExtractor | None = None
+    ) -> ContinuousCritic:
         critic = super().make_critic(features_extractor)
         for index in range(len(critic.q_networks)):
             modules = list(critic.q_networks[index].children())
             layers = [module for module in modules if isinstance(module, nn.Linear)]
             head = nn.Linear(layers[-1].in_features + layers[0].in_features ** 2, 1)
             head.weight.data *= 0.01
-            critic.q_networks[index] = nn.Sequential(_WithProducts(nn.Sequential(*modules[:-1])), head)
+            critic.q_networks[index] = nn.Sequential(
+                _WithProducts(nn.Sequential(*modules[:-1])), head
+            )
             critic.add_module(f"qf{index}", critic.q_networks[index])
         return critic.to(self.device)

@@ -56,7 +56,9 @@ def evaluate_policy(
     noise = values.std(ddof=1) / math.sqrt(members) if members > 1 else 0.0
     parts = _split(system, stretch) if split and backend == "density" else []
     ledger = Ledger(*stretch.totals.mean(1).tolist(), *parts)
-    return Evaluation(float(values.mean()), math.hypot(noise, stretch.drift), ledger), stretch.protocol(system.dt)
+    return Evaluation(
+        float(values.mean()), math.hypot(noise, stretch.drift), ledger
+    ), stretch.protocol(system.dt)
 
 
 def _split(system: System, stretch: Stretch) -> list[float]:
@@ -101,7 +103,9 @@ def score_policy(
         own_period = not np.isclose(protocol.duration, system.duration, atol=0)
     else:
         observation = getattr(policy, "observation_mode", observation)
-        result, protocol = evaluate_policy(system, policy, observation, backend, particles, seed, split)
+        result, protocol = evaluate_policy(
+            system, policy, observation, backend, particles, seed, split
+        )
         own_period = observation == "moments" and not isinstance(policy, ProtocolPolicy)
     best = reference_value(system, own_period, progress) if backend == "density" else None
     score = None if best is None else relative(system, result.value, best)

@@ -58,5 +58,7 @@ class EvolutionLearner:
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
         self.steps = steps
         for name in _ADAPTED:
-            setattr(self._search, name, state[name].copy() if state[name].ndim else state[name].item())
+            setattr(
+                self._search, name, state[name].copy() if state[name].ndim else state[name].item()
+            )
         self._search.reseed_rng((self._seed + steps) % 2**31)

@@ -16,11 +16,16 @@ from lorentz_gym.physics.arrays import Array
 Layers = Sequence[tuple[Array, Array]]
 
 
-def _random_layers(task: Task, hidden: Sequence[int], size: float, rng: np.random.Generator) -> Layers:
+def _random_layers(
+    task: Task, hidden: Sequence[int], size: float, rng: np.random.Generator
+) -> Layers:
     """A network that plays a random open-loop protocol, whose actions have the spread `size`."""
     clocks = task.clocks
     widths = [task.observation_space().shape[0], *hidden, len(task.system.start)]
-    signal, layers = np.pad(clocks, ((0, 0), (widths[0] - clocks.shape[1], 0))), list[tuple[Array, Array]]()
+    signal, layers = (
+        np.pad(clocks, ((0, 0), (widths[0] - clocks.shape[1], 0))),
+        list[tuple[Array, Array]](),
+    )
     for inputs, outputs in itertools.pairwise(widths):
         weight = rng.normal(0, 1, (outputs, inputs)) * signal.any(0)
         spread, last = (signal @ weight.T).std(0)[:, None] + 1e-9, len(layers) == len(hidden)
@@ -40,6 +45,6 @@ def best_random_layers(
         (np.array([weight for weight, _ in layer]), np.array([bias for _, bias in layer]))
         for layer in zip(*networks, strict=True)
     )
-    rollout = Rollout(task, "particles", draws, 512)
-    totals = rollout.brief(NetworkPolicy(population), int(rng.integers(2**31)), 2, shared=True).totals
+    rollout, seed = Rollout(task, "particles", draws, 512), int(rng.integers(2**31))
+    totals = rollout.brief(NetworkPolicy(population), seed, 2, shared=True).totals
     return networks[int(np.argmax(task.system.objective.of(*totals)))]

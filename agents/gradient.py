@@ -16,37 +16,52 @@ from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.system import System
 
 _SIZES = (0.4, 0.9)  # of the random protocols that trials start from, in turn
+_WEANING = 0.4  # of the steps after the trials, over which a private clock loses its grip
 
 
 class GradientLearner:
     def __init__(
-        self, system: System, settings: GradientSettings, seed: int, device: torch.device, threads: int
+        self,
+        system: System,
+        settings: GradientSettings,
+        seed: int,
+        device: torch.device,
+        threads: int,
     ) -> None:
         self.steps, self._settings, self._seed, self._device = 0, settings, seed, device
         self._task = Task(system, settings.observation)
-        self._trial, self._record = 0, -math.inf
+        self._trial, self._record, self._grip = 0, -math.inf, 1.0
         self._trainee = self._leader = self._new_trainee()
 
     def _new_trainee(self) -> Trainee:
         rng, paces = np.random.default_rng([self._seed, self.steps]), self._settings.paces
         can_pace = self._task.observation == "moments" and not self._task.system.is_transition
-        on_trial = self._trial < self._settings.starts
-        pace = paces[self._trial // len(_SIZES) % len(paces)] if can_pace and on_trial else 1
+        pace = paces[self._trial // len(_SIZES) % len(paces)] if can_pace else 1
         size = _SIZES[self._trial % len(_SIZES)]
-        layers = best_random_layers(self._task, self._settings.hidden, size, self._settings.draws, rng)
+        layers = best_random_layers(
+            self._task, self._settings.hidden, size, self._settings.draws, rng
+        )
         return Trainee(self._task, self._settings, layers, pace, rng, self._device)
 
     def update(self) -> None:
         settings, done = self._settings, self.steps / self._settings.total_steps
-        if self._trial < settings.starts and done >= settings.trial_share * (self._trial + 1) / settings.starts:
+        if (
+            self._trial < settings.starts
+            and done >= settings.trial_share * (self._trial + 1) / settings.starts
+        ):
             self._end_trial()
         rate = settings.learning_rate
         if self._trial == settings.starts:
             rate *= settings.final_rate * ((1 - done) / (1 - settings.trial_share)) ** 2
+            if self._trainee.pace != 1:
+                grip = max(
+                    0, 1 - (done - settings.trial_share) / (1 - settings.trial_share) / _WEANING
+                )
+                self._trainee.wean(1 - grip / self._grip if self._grip else 0)
+                self._grip = grip
         self.steps += self._trainee.learn(rate)
 
     def _end_trial(self) -> None:
-        self._trainee.hand_over()
         if self._trainee.earnings > self._record:
             self._leader, self._record = self._trainee, self._trainee.earnings
         self._trial += 1
@@ -64,12 +79,13 @@ class GradientLearner:
         }
 
     def state(self) -> dict[str, Array]:
-        return save_parts(self._parts()) | {"trials": np.array([self._trial, self._record])}
+        progress = [self._trial, self._record, self._grip, self._trainee.pace, self._leader.pace]
+        return save_parts(self._parts()) | {"progress": np.array(progress)}
 
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
-        self.steps, self._trial, self._record = steps, int(state["trials"][0]), state["trials"][1]
-        self._trainee = self._leader = self._new_trainee()
-        if 0 < self._trial < self._settings.starts:
-            self._leader = self._new_trainee()
-            self._leader.pace = 1
+        trial, self._record, self._grip, *paces = state["progress"].tolist()
+        self.steps, self._trial = steps, int(trial)
+        self._trainee = self._new_trainee()
+        self._leader = self._new_trainee() if 0 < trial < self._settings.starts else self._trainee
+        self._trainee.pace, self._leader.pace = paces
         load_parts(self._parts(), state)

@@ -71,7 +71,7 @@ def set_layers(modules: Iterable[torch.nn.Module], layers: Iterable[tuple[Array,
 
 def save_parts(parts: Mapping[str, Any]) -> dict[str, Array]:
     """The tensors of named modules and optimisers, under keys like 'part/key'."""
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, part in parts.items():
         state = part.state_dict()
         if isinstance(part, torch.optim.Optimizer):

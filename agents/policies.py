@@ -75,7 +75,7 @@ class NetworkPolicy(_Deterministic):
         if observations.shape[-1:] != self.layers[0][0].shape[-1:]:
             raise InputError(
                 f"The observation has shape {observations.shape}, but the policy takes "
-                f"{self.layers[0][0].shape[-1]} numbers. Use the observation mode it was trained in."
+                f"{self.layers[0][0].shape[-1]} numbers. Use its own observation mode."
             )
         signal = observations.astype(float)
         for index, (weight, bias) in enumerate(self.layers, 1):
@@ -117,6 +117,8 @@ class _Predictor:
 
     def __call__(self, observations: Array) -> Array:
         offered = {"state": self._state, "deterministic": True}
-        result = self._predict(observations, **{k: v for k, v in offered.items() if k in self._accepted})
+        result = self._predict(
+            observations, **{k: v for k, v in offered.items() if k in self._accepted}
+        )
         actions, self._state = result if isinstance(result, tuple) else (result, None)
         return np.asarray(actions)

@@ -48,11 +48,13 @@ class Stretch:
         return np.tensordot(self.weights, self.energies, 1)
 
     def protocol(self, dt: float) -> Protocol:
-        """The first member's controls. A cycle with a period of its own is cut at its first return."""
+        """The first member's controls, cut at their first return if they do not recur exactly."""
         controls = self.controls[:, 0]
         if not self.repeats:
             half = len(controls) // 2
-            gaps = np.array([np.square(controls[k : k + half] - controls[:half]).mean() for k in range(half)])
+            gaps = np.array(
+                [np.square(controls[k : k + half] - controls[:half]).mean() for k in range(half)]
+            )
             close = (gaps < 0.1 * gaps.max()) & (np.maximum.accumulate(gaps) > 0.5 * gaps.max())
             dips = np.flatnonzero(close[:-1] & (np.diff(gaps) >= 0))
             controls = controls[-(dips[0] if len(dips) else half) :]
@@ -70,7 +72,9 @@ class Rollout:
 
     def _start(self, seed: int, shared: bool = False) -> None:
         members = self._episodes.everyone
-        self._episodes.reset(members, [np.random.default_rng(seed + i * (not shared)) for i in members])
+        self._episodes.reset(
+            members, [np.random.default_rng(seed + i * (not shared)) for i in members]
+        )
 
     def _play(self, policy: BatchPolicy, steps: int) -> tuple[Array, Array]:
         episodes = self._episodes
@@ -108,20 +112,30 @@ class Rollout:
         while True:
             cycles.append(self._play(policy, system.steps))
             if self._exact and self._recurs(cycles[-2], cycles[-1], tolerance):
-                return Stretch(*cycles[-1], np.full(system.steps, 1 / system.duration), repeats=True)
+                return Stretch(
+                    *cycles[-1], np.full(system.steps, 1 / system.duration), repeats=True
+                )
             if len(cycles) >= 8 and len(cycles).bit_count() == 1:
-                controls, energies = (np.concatenate(part) for part in zip(*cycles[len(cycles) // 4 :], strict=True))
+                controls, energies = (
+                    np.concatenate(part) for part in zip(*cycles[len(cycles) // 4 :], strict=True)
+                )
                 weights = bump(len(controls)) / system.dt
                 values = system.objective.of(*np.tensordot(weights, energies, 1))
                 if earlier is not None:
                     change = values - earlier
                     drift, noise = abs(change.mean()), change.std() / math.sqrt(len(change))
-                    allowed = tolerance * (abs(values.mean()) + system.kT / system.duration) + 3 * noise
+                    allowed = (
+                        tolerance * (abs(values.mean()) + system.kT / system.duration) + 3 * noise
+                    )
                     if drift <= allowed or len(cycles) >= most:
-                        return Stretch(controls, energies, weights, drift=0.0 if drift <= 3 * noise else drift)
+                        return Stretch(
+                            controls, energies, weights, drift=0.0 if drift <= 3 * noise else drift
+                        )
                 earlier = values
 
-    def _recurs(self, first: tuple[Array, Array], second: tuple[Array, Array], tolerance: float) -> bool:
+    def _recurs(
+        self, first: tuple[Array, Array], second: tuple[Array, Array], tolerance: float
+    ) -> bool:
         moved = np.abs(second[0] - first[0]) / self._system.controls.radius
         change = np.abs((second[1] - first[1]).sum(0)).max()
         return bool(moved.max() <= 10 * tolerance and change <= tolerance * self._system.kT)

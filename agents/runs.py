@@ -29,7 +29,17 @@ from lorentz_gym.physics.text import spreadsheet_text
 FORMAT = 1
 DESCRIPTION, CHECKPOINT = "run.json", "checkpoint.safetensors"
 METRICS, PROTOCOL = "metrics.csv", "protocol.csv"
-_LIBRARIES = ("lorentz-gym", "numpy", "scipy", "numba", "sympy", "torch", "gymnasium", "stable-baselines3", "cmaes")
+_LIBRARIES = (
+    "lorentz-gym",
+    "numpy",
+    "scipy",
+    "numba",
+    "sympy",
+    "torch",
+    "gymnasium",
+    "stable-baselines3",
+    "cmaes",
+)
 
 
 class Checkpoint(NamedTuple):
@@ -72,7 +82,9 @@ class Run:
 
     def trained(self) -> Checkpoint:
         if self.checkpoint is None:
-            raise InputError(f"The run {self.folder} has no weights yet. Go on with train --resume.")
+            raise InputError(
+                f"The run {self.folder} has no weights yet. Go on with train --resume."
+            )
         return self.checkpoint
 
     def predict(
@@ -86,7 +98,9 @@ class Run:
 
 
 def library_versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {n: importlib.metadata.version(n) for n in _LIBRARIES}
+    return {"python": platform.python_version()} | {
+        n: importlib.metadata.version(n) for n in _LIBRARIES
+    }
 
 
 def save_description(run: Run) -> None:
@@ -106,7 +120,11 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     policy = checkpoint.policy
     arrays = {f"policy/{name}": array for name, array in policy.arrays().items()}
     arrays |= {f"learner/{name}": array for name, array in checkpoint.state.items()}
-    notes = {"activation": policy.activation, "output": policy.output, "metrics": json.dumps(checkpoint.metrics)}
+    notes = {
+        "activation": policy.activation,
+        "output": policy.output,
+        "metrics": json.dumps(checkpoint.metrics),
+    }
     write_atomically(folder / CHECKPOINT, safetensors.numpy.save(arrays, notes))
     write_csv(folder / METRICS, checkpoint.metrics)
 
@@ -129,7 +147,9 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
     """Open a saved run. This needs neither torch nor Stable-Baselines3."""
     folder = Path(folder)
     if not (folder / DESCRIPTION).is_file():
-        raise InputError(f"{folder} is not a run: it has no {DESCRIPTION}. Give a folder that train wrote.")
+        raise InputError(
+            f"{folder} is not a run: it has no {DESCRIPTION}. Give a folder that train wrote."
+        )
     with _reading(folder / DESCRIPTION):
         stored = json.loads((folder / DESCRIPTION).read_bytes())
         newer = stored["format"] > FORMAT
@@ -159,7 +179,9 @@ def _load_checkpoint(path: Path) -> Checkpoint:
     with safetensors.safe_open(path, "numpy") as file:
         notes, names = file.metadata(), file.keys()
         arrays = {name: file.get_tensor(name) for name in names}
-    policy = NetworkPolicy.from_arrays(section(arrays, "policy"), notes["activation"], notes["output"])
+    policy = NetworkPolicy.from_arrays(
+        section(arrays, "policy"), notes["activation"], notes["output"]
+    )
     return Checkpoint(policy, section(arrays, "learner"), json.loads(notes["metrics"]))
 
 

@@ -88,13 +88,22 @@ AGENTS: dict[str, type[Settings]] = {
 }
 _CHOICES = {"observation": OBSERVATIONS, "backend": BACKENDS}
 _FRACTIONS = ("gamma", "gae_lambda", "tau", "trial_share")
-_SIGNED = ("first_size", "overshoot_cost", "energy_baseline", "log_std_init", "log_std_drop", "log_std_target")
+_SIGNED = (
+    "first_size",
+    "overshoot_cost",
+    "energy_baseline",
+    "log_std_init",
+    "log_std_drop",
+    "log_std_target",
+)
 _LEAST = {"batch_size": 2}
 _MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000, "draws": 1000}
 _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
 
 
-def settings_for(agent: str, system: System, overrides: Mapping[str, Any] | None = None) -> Settings:
+def settings_for(
+    agent: str, system: System, overrides: Mapping[str, Any] | None = None
+) -> Settings:
     """The settings of `agent` on `system`, with `overrides` on top."""
     require_choice("agent", agent, AGENTS)
     table = _table()[agent]

@@ -44,7 +44,11 @@ class _DensityStep(torch.autograd.Function):
     def forward(
         ctx: Any, state: Tensor, control: Tensor, owner: "DensitySimulator", duration: float
     ) -> tuple[Tensor, Tensor]:
-        ctx.source, ctx.control, ctx.duration = owner.space, control.numpy()[None], np.array([duration])
+        ctx.source, ctx.control, ctx.duration = (
+            owner.space,
+            control.numpy()[None],
+            np.array([duration]),
+        )
         window = owner.space.following(state.numpy())
         ctx.space, ctx.states, energies = resolved_step(
             window, window.adopt(state.numpy(), ctx.source), ctx.control, ctx.duration
@@ -65,7 +69,9 @@ class _DensityStep(torch.autograd.Function):
         )
         of_control = space.control_gradient(ctx.control, of_fields)[0]
         # Mass is conserved, so a constant does nothing. Without it, a window's edge does no harm.
-        earlier = ctx.source.adopt_observable(earlier - (earlier @ ctx.states[0]) * space.mass, space)
+        earlier = ctx.source.adopt_observable(
+            earlier - (earlier @ ctx.states[0]) * space.mass, space
+        )
         return torch.from_numpy(earlier), torch.from_numpy(of_control), None, None
 
 
@@ -114,7 +120,9 @@ class ParticleSimulator:
     def _function(self, expressions: Sequence[sympy.Expr]) -> Callable[[Tensor, Tensor], Tensor]:
         system, equations = self._system, self._system.equations
         values = system.constants(observation_frame(system))
-        numbers = dict(zip(equations.parameters + equations.frame, map(sympy.Float, values), strict=True))
+        numbers = dict(
+            zip(equations.parameters + equations.frame, map(sympy.Float, values), strict=True)
+        )
         function = sympy.lambdify(
             [equations.coordinates, equations.controls],
             [expression.xreplace(numbers).evalf(17) for expression in expressions],
@@ -126,7 +134,9 @@ class ParticleSimulator:
         def evaluate(positions: Tensor, control: Tensor) -> Tensor:
             rows = function(positions.unbind(), control.unbind())
             shape = positions.shape[1:]
-            return torch.stack([torch.as_tensor(row, dtype=torch.float64).expand(shape) for row in rows])
+            return torch.stack(
+                [torch.as_tensor(row, dtype=torch.float64).expand(shape) for row in rows]
+            )
 
         return evaluate
 

@@ -38,7 +38,9 @@ class Job:
 
 
 def folder_name(*parts: str) -> str:
-    return "-".join(re.sub(r"[^\w=.+-]+", "_", part).strip("._-")[:100] or "_" for part in parts if part)
+    return "-".join(
+        re.sub(r"[^\w=.+-]+", "_", part).strip("._-")[:100] or "_" for part in parts if part
+    )
 
 
 # Runs one job in a folder, and raises if that fails.
@@ -53,7 +55,11 @@ def expand(
     settings: Mapping[str, Any],
 ) -> Iterator[Job]:
     """Every combination. A mistake in any of them is raised now, before a job starts."""
-    require_count("The number of jobs", len(systems) * len(agents) * len(seeds) * math.prod(map(len, values.values())), 100_000)
+    require_count(
+        "The number of jobs",
+        len(systems) * len(agents) * len(seeds) * math.prod(map(len, values.values())),
+        100_000,
+    )
     for source, combination in itertools.product(systems, itertools.product(*values.values())):
         parameters = dict(zip(values, combination, strict=True))
         system = load_system(source, **parameters)
@@ -61,7 +67,9 @@ def expand(
         for agent in agents:
             settings_for(agent, system, settings)
             for seed in seeds:
-                yield Job(system, agent, require_count("seed", seed, 2**31 - 1, least=0), settings, varied)
+                yield Job(
+                    system, agent, require_count("seed", seed, 2**31 - 1, least=0), settings, varied
+                )
 
 
 def run_job(job: Job, folder: Path) -> None:
@@ -91,7 +99,9 @@ def _earlier_run(job: Job, folder: Path) -> runs.Run | None:
     run = runs.load_run(folder)
     wanted = asdict(settings_for(job.agent, job.system, job.settings))
     if run.system.fingerprint != job.system.fingerprint or asdict(run.settings) != wanted:
-        raise InputError(f"{folder} holds a run of another system or other settings. Choose another --out.")
+        raise InputError(
+            f"{folder} holds a run of another system or other settings. Choose another --out."
+        )
     return run
 
 
@@ -105,7 +115,9 @@ def sweep(
     """Run what `out` lacks of `jobs`. Returns a row for each, which results.csv also holds."""
     for name, count in collections.Counter(job.name.casefold() for job in jobs).items():
         if count > 1:
-            raise InputError(f"{count} jobs are called {name}. Drop the repeat, or give systems their own names.")
+            raise InputError(
+                f"{count} jobs are called {name}. Drop the repeat, or give systems their own names."
+            )
 
     def attempt(job: Job) -> dict[str, Any]:
         folder, result, error = out / job.name, dict[str, Any](), ""
@@ -115,7 +127,12 @@ def sweep(
             result = dict(runs.load_run(folder).result or {})
         except Exception as failure:  # one job's failure, of whatever kind, must not cost the rest
             error = str(failure) if isinstance(failure, LorentzGymError) else repr(failure)
-        row = {"system": job.system.name, "parameters": job.varied, "agent": job.agent, "seed": job.seed}
+        row = {
+            "system": job.system.name,
+            "parameters": job.varied,
+            "agent": job.agent,
+            "seed": job.seed,
+        }
         row |= {key: result.get(key) for key in ("score", "value", "best", "steps", "seconds")}
         finished(row := row | {"error": error})
         return row

@@ -14,11 +14,13 @@ from lorentz_gym.agents.simulators import DensitySimulator, ParticleSimulator, S
 from lorentz_gym.envs.task import OBSERVATION_LIMIT, Task
 
 _SPRING = 0.01  # kT per squared action past a bound, where the reward itself has no slope
+_RIDGE = 3e-3
+_RESTART = 12  # updates
 _CLIP = 1.0  # a feedback loop near chaos gives wild gradients
 
 
 class Trainee:
-    """With a `pace` other than 1 it runs on a private clock that much faster, until `hand_over`."""
+    """With a `pace` other than 1 it runs on a private clock that much faster, until weaned."""
 
     def __init__(
         self,
@@ -32,16 +34,23 @@ class Trainee:
         self._task, self._settings, self._rng, self._device = task, settings, rng, device
         self._system = system = task.system
         self.pace, self.earnings = pace, -np.inf  # the latest reward per step, smoothed
-        self.network = nn.ModuleList(nn.Linear(*w.shape[::-1], dtype=torch.float64) for w, _ in layers)
+        self.network = nn.ModuleList(
+            nn.Linear(w.shape[1], w.shape[0], dtype=torch.float64) for w, _ in layers
+        )
         set_layers(self.network, layers)
-        self.optimiser = torch.optim.Adam(self.network.to(device).parameters(), betas=(0.85, 0.97), fused=True)
+        self.optimiser = torch.optim.Adam(
+            self.network.to(device).parameters(), betas=(0.85, 0.97), fused=True
+        )
         self._simulator: Simulator = (
-            DensitySimulator(system) if settings.backend == "density" else ParticleSimulator(system, settings.particles)
+            DensitySimulator(system)
+            if settings.backend == "density"
+            else ParticleSimulator(system, settings.particles)
         )
         allowed = system.controls
         self._clocks, self._same_ball = torch.tensor(task.clocks), torch.tensor(allowed.same_ball)
         self._centre, self._radius = torch.tensor(allowed.centre), torch.tensor(allowed.radius)
         self._seen: list[Tensor] = []
+        self.weaning, self._updates = False, 0
         self._reset()
 
     def _reset(self) -> None:
@@ -63,7 +72,9 @@ class Trainee:
         self._seen.append(signal.detach())
         signal = signal.to(self._device)
         for index in range(0, len(weights), 2):
-            signal = torch.addmv(weights[index + 1], weights[index], signal.tanh() if index else signal)
+            signal = torch.addmv(
+                weights[index + 1], weights[index], signal.tanh() if index else signal
+            )
         output = signal.cpu()
         action = output.clamp(-1, 1)
         self._action = action * (self._same_ball @ action.square()).clamp(min=1).rsqrt()
@@ -75,7 +86,9 @@ class Trainee:
     def _unroll(self) -> tuple[Tensor, Tensor, Tensor]:
         """The outputs to learn from, each step's reward, and how much each reward counts."""
         system, weights = self._system, list(self.network.parameters())
-        if system.is_transition:
+        self._updates += 1
+        # Without a clock to drive it, an engine must also learn to start up.
+        if system.is_transition or (self.weaning and self._updates % _RESTART == 0):
             self._reset()
         horizon = system.steps if system.is_transition else self._settings.horizon
         self._seen, outputs, readings = [], [], [self._readings]
@@ -93,7 +106,9 @@ class Trainee:
                 self._act(frozen)
                 readings.append(self._readings)
         jumped, relaxed, w_nc = torch.stack(readings)[:, :3].T
-        rewards = system.objective.of(relaxed[:-1] - jumped[1:], w_nc[1:], w_nc[1:] + jumped[1:] - relaxed[1:])
+        rewards = system.objective.of(
+            relaxed[:-1] - jumped[1:], w_nc[1:], w_nc[1:] + jumped[1:] - relaxed[1:]
+        )
         return torch.stack(outputs), rewards, torch.cat([torch.ones(horizon), tail]).double()
 
     def learn(self, rate: float) -> int:
@@ -105,28 +120,35 @@ class Trainee:
         loss.backward()
         if torch.isfinite(nn.utils.clip_grad_norm_(self.network.parameters(), _CLIP)):
             self.optimiser.param_groups[0]["lr"] = rate
+            clock_weights = self.network[0].get_parameter("weight").data[:, -2:]
+            before = clock_weights.clone()
             self.optimiser.step()
+            if self.weaning:
+                clock_weights.copy_(before)
         self._simulator.cut(self._centre + self._radius * (outputs / reach).detach())
         self._readings, self._action = self._readings.detach(), self._action.detach()
         earned = rewards.detach().mean().item()
         self.earnings = earned if self.earnings == -np.inf else 0.85 * self.earnings + 0.15 * earned
         return len(rewards)
 
-    def hand_over(self) -> None:
-        """Read the private clock off the ensemble from now on, by regression on the last steps.
+    def wean(self, share: float) -> None:
+        """Move `share` of the clock's weights on to the rest of the observation, by regression.
 
-        The policy then oscillates by feedback alone, and the gradient can tune its period.
+        Done a little at a time, learning keeps the growing feedback stable. In the end the policy
+        oscillates by itself, and the gradient can tune its period too.
         """
-        if self.pace != 1 and self._seen:
-            seen, layer = torch.stack(self._seen).to(self._device), self.network[0]
+        self.weaning = True
+        if self._seen:
+            layer, seen = self.network[0], torch.stack(self._seen).to(self._device)
             weight, bias = layer.get_parameter("weight").data, layer.get_parameter("bias").data
-            sensed, clock = seen[:, :-2] - seen[:, :-2].mean(0), seen[:, -2:] - seen[:, -2:].mean(0)
-            ridge = 1e-3 * len(seen) * torch.eye(sensed.shape[1], device=self._device)
-            fit = torch.linalg.solve(sensed.T @ sensed + ridge, sensed.T @ clock)
-            bias += weight[:, -2:] @ (seen[:, -2:].mean(0) - seen[:, :-2].mean(0) @ fit)
-            weight[:, :-2] += weight[:, -2:] @ fit.T
-            weight[:, -2:] = 0
-        self.pace = 1
+            sensed, clock = (seen - seen.mean(0)).tensor_split([-2], dim=1)
+            ridge = _RIDGE * len(seen) * torch.eye(sensed.shape[1], device=self._device)
+            fit, moved = (
+                torch.linalg.solve(sensed.T @ sensed + ridge, sensed.T @ clock),
+                share * weight[:, -2:],
+            )
+            bias += moved @ (seen[:, -2:].mean(0) - seen[:, :-2].mean(0) @ fit)
+            weight += torch.hstack([moved @ fit.T, -moved])
 
     def policy(self) -> NetworkPolicy:
         return NetworkPolicy(layers_of(self.network))

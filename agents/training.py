@@ -85,7 +85,9 @@ def resume(
 
 
 def _learner_of(run: Run, device: str, threads: int | None) -> Learner:
-    return make_learner(run.agent, run.system, run.settings, run.seed, checked_device(device), thread_count(threads))
+    return make_learner(
+        run.agent, run.system, run.settings, run.seed, checked_device(device), thread_count(threads)
+    )
 
 
 def restored_learner(run: Run, device: str = "cpu", threads: int | None = None) -> Learner:
@@ -108,14 +110,16 @@ def _locked(folder: Path) -> Iterator[None]:
     try:
         lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
     except filelock.Timeout:
-        raise InputError(f"Another process is training in {folder}. Wait for it, or stop it.") from None
+        raise InputError(
+            f"Another process is training in {folder}. Wait for it, or stop it."
+        ) from None
     with lock:
         yield
 
 
 @contextlib.contextmanager
 def _thread_limits(threads: int | None) -> Iterator[None]:
-    """The networks are so small that a second thread slows them, so it is used only if asked for."""
+    """A second thread slows networks this small, so torch gets one unless asked for more."""
     before = torch.get_num_threads()
     torch.set_num_threads(thread_count(threads or 1))
     try:
@@ -147,7 +151,9 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 class _Session:
     """One stretch of training. The last policy is the one scored: no checkpoint is picked."""
 
-    def __init__(self, run: Run, learner: Learner, threads: int | None, watcher: Watcher | None) -> None:
+    def __init__(
+        self, run: Run, learner: Learner, threads: int | None, watcher: Watcher | None
+    ) -> None:
         self._run, self._learner, self._watcher = run, learner, watcher
         self._metrics = list(run.metrics)
         self._began = time.monotonic() - (self._metrics[-1]["seconds"] if self._metrics else 0)
@@ -185,7 +191,9 @@ class _Session:
             if learner.steps > self._metrics[-1]["steps"]:
                 self._save(board)
         if interrupted.is_set():
-            raise KeyboardInterrupt(f"Saved at step {learner.steps:,}. Go on with: train --resume {self._run.folder}")
+            raise KeyboardInterrupt(
+                f"Saved at step {learner.steps:,}. Go on with: train --resume {self._run.folder}"
+            )
 
     def finish(self, progress: Progress) -> Run:
         self._learn()
@@ -194,7 +202,11 @@ class _Session:
         score = score_policy(run.system, run, seed=run.seed + 2**31, progress=progress)
         write_protocol(run.folder / runs.PROTOCOL, run.system, score.protocol)
         result = {name: getattr(score, name) for name in ("value", "stderr", "score", "best")}
-        result |= {"ledger": dataclasses.asdict(score.ledger), "steps": run.steps, "seconds": self._seconds()}
+        result |= {
+            "ledger": dataclasses.asdict(score.ledger),
+            "steps": run.steps,
+            "seconds": self._seconds(),
+        }
         run = dataclasses.replace(run, result=result)
         runs.save_description(run)
         return run

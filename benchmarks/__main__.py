@@ -26,4 +26,7 @@ parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHM
 names = parser.parse_args().only
 print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 for name in names:
-    print(f"\n{name}: {inspect.getdoc(BENCHMARKS[name])}\n\n{markdown_table(BENCHMARKS[name]())}", flush=True)
+    print(
+        f"\n{name}: {inspect.getdoc(BENCHMARKS[name])}\n\n{markdown_table(BENCHMARKS[name]())}",
+        flush=True,
+    )

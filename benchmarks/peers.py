@@ -24,22 +24,30 @@ class Formulas:
 
     def __init__(self, system: System, library: Any) -> None:
         equations, values = system.equations, system.constants(observation_frame(system))
-        numbers = dict(zip(equations.parameters + equations.frame, map(sympy.Float, values), strict=True))
+        numbers = dict(
+            zip(equations.parameters + equations.frame, map(sympy.Float, values), strict=True)
+        )
         functions = {name: getattr(library, name) for name in ("sin", "cos", "exp", "sqrt")}
 
         def compiled(expressions: Sequence[sympy.Expr]) -> Callable[..., list[Any]]:
             folded = [e.xreplace(numbers).evalf(9) for e in expressions]
             arguments = [equations.coordinates, equations.controls]
-            return sympy.lambdify(arguments, folded, [functions], sympy.printing.StrPrinter(), cse=True)
+            return sympy.lambdify(
+                arguments, folded, [functions], sympy.printing.StrPrinter(), cse=True
+            )
 
         self.energy = compiled([equations.potential])
         self.rates = compiled([*equations.drift, equations.input_power])
         self.observed = compiled([equations.potential, *equations.moments])
 
-    def heun(self, x: list[Any], w_nc: Any, controls: Any, kicks: Any, h: float) -> tuple[list[Any], Any]:
+    def heun(
+        self, x: list[Any], w_nc: Any, controls: Any, kicks: Any, h: float
+    ) -> tuple[list[Any], Any]:
         *drift, power = self.rates(x, controls)
         kicked = [position + kick for position, kick in zip(x, kicks, strict=True)]
-        *later, later_power = self.rates([k + h * f for k, f in zip(kicked, drift, strict=True)], controls)
+        *later, later_power = self.rates(
+            [k + h * f for k, f in zip(kicked, drift, strict=True)], controls
+        )
         moved = [k + h / 2 * (f + g) for k, f, g in zip(kicked, drift, later, strict=True)]
         return moved, w_nc + h / 2 * (power + later_power)
 
@@ -52,7 +60,11 @@ def _start(system: System, envs: int, particles: int) -> tuple[np.ndarray, np.nd
 
 
 def numpy_peer(system: System, envs: int, particles: int, substeps: int) -> Step:
-    formulas, h, rng = Formulas(system, np), system.dt / substeps, np.random.Generator(np.random.SFC64(0))
+    formulas, h, rng = (
+        Formulas(system, np),
+        system.dt / substeps,
+        np.random.Generator(np.random.SFC64(0)),
+    )
     positions, energy = _start(system, envs, particles)
     x, spread = list(positions), math.sqrt(2 * system.diffusion * h)
 
@@ -61,7 +73,9 @@ def numpy_peer(system: System, envs: int, particles: int, substeps: int) -> Step
         held, w_nc = controls.T[..., None].astype(np.float32), np.zeros_like(x[0])
         w_out = energy - formulas.energy(x, held)[0].mean(1)
         for _ in range(substeps):
-            x, w_nc = formulas.heun(x, w_nc, held, spread * rng.standard_normal(positions.shape, np.float32), h)
+            x, w_nc = formulas.heun(
+                x, w_nc, held, spread * rng.standard_normal(positions.shape, np.float32), h
+            )
         energy, *moments = (values.mean(1) for values in formulas.observed(x, held))
         return np.array([w_out, w_nc.mean(1), *moments])
 
@@ -82,7 +96,9 @@ def jax_peer(system: System, envs: int, particles: int, substeps: int) -> Step:
         key, *keys = jax.random.split(key, 1 + substeps)
 
         def substep(carry: Any, key: Any) -> tuple[Any, None]:
-            return formulas.heun(*carry, held, spread * jax.random.normal(key, positions.shape), h), None
+            return formulas.heun(
+                *carry, held, spread * jax.random.normal(key, positions.shape), h
+            ), None
 
         w_out = energy - formulas.energy(x, held)[0].mean(1)
         (x, w_nc), _ = jax.lax.scan(substep, (x, jnp.zeros_like(x[0])), jnp.stack(keys))
@@ -114,7 +130,9 @@ def torchsde_peer(system: System, envs: int, particles: int, substeps: int) -> S
 
         def f(self, t: Any, y: Any) -> Any:
             rates = formulas.rates(y[:d].view(d, envs, particles), self.held)
-            return torch.stack([torch.as_tensor(r).expand(envs, particles) for r in rates]).flatten(1)
+            return torch.stack([torch.as_tensor(r).expand(envs, particles) for r in rates]).flatten(
+                1
+            )
 
         def g(self, t: Any, y: Any) -> Any:
             return noise

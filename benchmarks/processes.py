@@ -31,7 +31,9 @@ for steps in ({steps} // 10, {steps} - {steps} // 10):
 def _run(arguments: Sequence[str], cache: str | None = None) -> tuple[float, str]:
     environment = os.environ | ({"LORENTZ_GYM_CACHE": cache} if cache else {})
     began = time.perf_counter()
-    result = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True, text=True)
+    result = subprocess.run(
+        [sys.executable, *arguments], env=environment, capture_output=True, check=True, text=True
+    )
     return time.perf_counter() - began, result.stdout
 
 
@@ -40,14 +42,22 @@ def start_up() -> Iterator[Row]:
     yield "back end", "cold cache", "target", "warm cache", "target"
     for backend in ("particles", "density"):
         with tempfile.TemporaryDirectory() as cache:
-            cold, *warm = (_run(["-c", _FIRST_STEP.format(backend=backend)], cache)[0] for _ in range(4))
+            cold, *warm = (
+                _run(["-c", _FIRST_STEP.format(backend=backend)], cache)[0] for _ in range(4)
+            )
         yield backend, f"{cold:.1f}", "< 15", f"{sorted(warm)[1]:.2f}", "< 2"
 
 
 def memory() -> Iterator[Row]:
     """Peak resident memory of a process that steps Ring, in MB. Linux only."""
     yield "environments × particles", "steps", "after a tenth of them", "after all"
-    sizes = [(1, PARTICLES, 10**6), (ENVS, PARTICLES, 20), (ENVS, 10 * PARTICLES, 20), (10 * ENVS, PARTICLES, 20), (1, 10**7, 20)]
+    sizes = [
+        (1, PARTICLES, 10**6),
+        (ENVS, PARTICLES, 20),
+        (ENVS, 10 * PARTICLES, 20),
+        (10 * ENVS, PARTICLES, 20),
+        (1, 10**7, 20),
+    ]
     for envs, particles, steps in sizes:
         peaks = _run(["-c", _MEMORY.format(envs=envs, particles=particles, steps=steps)])[1].split()
         yield f"{envs} × {particles:,}", f"{steps:,}", *(f"{float(peak):.1f}" for peak in peaks)

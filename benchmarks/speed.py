@@ -48,14 +48,27 @@ def _disagreement(steps: dict[str, Step], rows: np.ndarray) -> float:
     totals = {name: np.sum([step(row)[:2] for row in rows], axis=0) for name, step in steps.items()}
     ours = totals.pop("ours")
     return max(
-        float((np.abs(theirs.mean(1) - ours.mean(1)) / np.sqrt((theirs.var(1) + ours.var(1)) / (ENVS - 1))).max())
+        float(
+            (
+                np.abs(theirs.mean(1) - ours.mean(1))
+                / np.sqrt((theirs.var(1) + ours.var(1)) / (ENVS - 1))
+            ).max()
+        )
         for theirs in totals.values()
     )
 
 
 def against_peers() -> Iterator[Row]:
     """Million particle-substeps a second, for 64 environments of 1024 particles."""
-    yield "system", "substeps", *PEERS, "ours", "ours / fastest peer", "target", "physics differs by"
+    yield (
+        "system",
+        "substeps",
+        *PEERS,
+        "ours",
+        "ours / fastest peer",
+        "target",
+        "physics differs by",
+    )
     for source, target in SYSTEMS.items():
         envs: Any = batch(source)
         system, substeps = envs.system, envs.substeps
@@ -63,10 +76,19 @@ def against_peers() -> Iterator[Row]:
         steps = {name: peer(system, ENVS, PARTICLES, substeps) for name, peer in PEERS.items()}
         steps["ours"] = _ours(envs)
         if (gap := _disagreement(steps, rows)) > 4.5:
-            raise RuntimeError(f"On {system.name} a peer's energies are {gap:.1f} standard errors from ours.")
+            raise RuntimeError(
+                f"On {system.name} a peer's energies are {gap:.1f} standard errors from ours."
+            )
         seconds = seconds_per_call({name: _cycling(step, rows) for name, step in steps.items()})
         *theirs, ours = (ENVS * PARTICLES * substeps / 1e6 / each for each in seconds.values())
-        yield system.name, substeps, *map(round, (*theirs, ours)), f"{ours / max(theirs):.1f}", f"≥ {target}", f"{gap:.1f} σ"
+        yield (
+            system.name,
+            substeps,
+            *map(round, (*theirs, ours)),
+            f"{ours / max(theirs):.1f}",
+            f"≥ {target}",
+            f"{gap:.1f} σ",
+        )
 
 
 def _episodes(env: gym.Env) -> Callable[[], None]:
@@ -93,7 +115,12 @@ def single_environment() -> Iterator[Row]:
     }
     seconds = seconds_per_call({name: _episodes(env) for name, env in envs.items()})
     for name, each in seconds.items():
-        yield name, round(1000 / each), f"{seconds['Pendulum-v1'] / each:.2f}", "≥ 0.5" * name.startswith("Ring")
+        yield (
+            name,
+            round(1000 / each),
+            f"{seconds['Pendulum-v1'] / each:.2f}",
+            "≥ 0.5" * name.startswith("Ring"),
+        )
 
 
 def _stepper(envs: Any) -> Callable[[], Any]:

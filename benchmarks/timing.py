@@ -5,7 +5,9 @@ import time
 from collections.abc import Callable, Mapping
 
 
-def seconds_per_call(calls: Mapping[str, Callable[[], object]], rounds: int = 7, span: float = 0.2) -> dict[str, float]:
+def seconds_per_call(
+    calls: Mapping[str, Callable[[], object]], rounds: int = 7, span: float = 0.2
+) -> dict[str, float]:
     """Medians over rounds in which the calls take turns, so that they meet the same machine."""
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for call in calls.values():

@@ -26,7 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {interrupt}".strip(), file=sys.stderr)
         return 130
-    text = json.dumps(output.data, default=lambda array: array.tolist()) if args.json else output.text
+    text = (
+        json.dumps(output.data, default=lambda array: array.tolist()) if args.json else output.text
+    )
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
     return output.status

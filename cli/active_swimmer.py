@@ -17,7 +17,10 @@ def swimmer_energy(
     """
     rng, memory = np.random.default_rng(0), math.exp(-_STEP / persistence)
     x, energy = np.zeros((2, _PARTICLES))
-    heading, velocity = rng.uniform(0, 2 * np.pi, _PARTICLES), speed * rng.standard_normal(_PARTICLES)
+    heading, velocity = (
+        rng.uniform(0, 2 * np.pi, _PARTICLES),
+        speed * rng.standard_normal(_PARTICLES),
+    )
     for step in range(_SETTLE + _MEASURE):
         thermal, active = rng.standard_normal((2, _PARTICLES))
         before = velocity

@@ -13,7 +13,10 @@ from lorentz_gym.physics.errors import InputError, require_choice
 
 _ENV = "a built-in name (Ring), its id, or a system file"
 _PAIR: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
-_CLIP: dict[str, Any] = {"action": "store_true", "help": "pull controls outside the bounds onto them"}
+_CLIP: dict[str, Any] = {
+    "action": "store_true",
+    "help": "pull controls outside the bounds onto them",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,11 +26,28 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     words = list(sys.argv[1:] if argv is None else argv)
-    parser = _Parser(prog="lorentz-gym", description="Learn and solve optimal protocols for driven Langevin systems.")
+    parser = _Parser(
+        prog="lorentz-gym",
+        description="Learn and solve optimal protocols for driven Langevin systems.",
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for define in (_list, _train, _solve, _evaluate, _geometry, _compare, _sweep, _render, _export, _reproduce, _regenerate):
-        command = commands.add_parser(define.__name__[1:], help=define.__doc__, description=define.__doc__, allow_abbrev=False)
+    for define in (
+        _list,
+        _train,
+        _solve,
+        _evaluate,
+        _geometry,
+        _compare,
+        _sweep,
+        _render,
+        _export,
+        _reproduce,
+        _regenerate,
+    ):
+        command = commands.add_parser(
+            define.__name__[1:], help=define.__doc__, description=define.__doc__, allow_abbrev=False
+        )
         define(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
     if words and not words[0].startswith("-"):
@@ -37,7 +57,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command = commands.choices[args.command]
         options = re.findall(r"--[a-z-]+", command.format_usage())
         nearest = difflib.get_close_matches(unknown[0].split("=")[0], options, n=1)
-        command.error(f"Unknown argument {unknown[0]!r}" + (f": did you mean {nearest[0]}" if nearest else ""))
+        command.error(
+            f"Unknown argument {unknown[0]!r}" + (f": did you mean {nearest[0]}" if nearest else "")
+        )
     return args
 
 
@@ -51,7 +73,9 @@ def _agent_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--observation", help="moments (default) or clock")
     parser.add_argument("--backend", help="what to train on: particles or density")
     parser.add_argument("--setting", **_PAIR, help="override a setting of the agent; repeatable")
-    parser.add_argument("--settings", type=Path, metavar="FILE", help="a TOML file of such overrides")
+    parser.add_argument(
+        "--settings", type=Path, metavar="FILE", help="a TOML file of such overrides"
+    )
 
 
 def _list(parser: argparse.ArgumentParser) -> None:
@@ -65,7 +89,13 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--agent", help="ppo (default), sac, gradient or es")
     parser.add_argument("--seed", type=int, help="default 0")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in runs/")
-    parser.add_argument("--resume", nargs="?", const="", metavar="DIR", help="go on with the run in DIR, or in --out")
+    parser.add_argument(
+        "--resume",
+        nargs="?",
+        const="",
+        metavar="DIR",
+        help="go on with the run in DIR, or in --out",
+    )
     _agent_settings(parser)
     parser.add_argument("--device", default="cpu", help="torch's device for the networks")
     parser.add_argument("--threads", type=int, help="default: every core simulates, and one learns")
@@ -74,28 +104,38 @@ def _train(parser: argparse.ArgumentParser) -> None:
 def _solve(parser: argparse.ArgumentParser) -> None:
     """Compute the bound, the Lorentz protocol and the best protocol."""
     _system(parser)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write lorentz.csv and best.csv here")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="write lorentz.csv and best.csv here"
+    )
     parser.add_argument("--free-period", action="store_true", help="also find the best period")
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:
     """Play a protocol file or a saved run, and print its value and ledger."""
     _system(parser)
-    parser.add_argument("file", type=Path, metavar="FILE", help="a protocol file, or a run's folder")
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="a protocol file, or a run's folder"
+    )
     parser.add_argument("--backend", help="density (default, if the system has one) or particles")
     parser.add_argument("--particles", type=float, help="default 65536 for a file, 1024 for a run")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--clip", **_CLIP)
-    parser.add_argument("--work-out", type=Path, metavar="CSV", help="on particles, write each one's work")
+    parser.add_argument(
+        "--work-out", type=Path, metavar="CSV", help="on particles, write each one's work"
+    )
 
 
 def _geometry(parser: argparse.ArgumentParser) -> None:
     """Print the geometry at a point, or draw maps of it with the optimal curve."""
     _system(parser)
     parser.add_argument("--at", **_PAIR, help="a control's value; without any, maps are drawn")
-    parser.add_argument("--samples", action="store_true", help="estimate from particles, with errors")
+    parser.add_argument(
+        "--samples", action="store_true", help="estimate from particles, with errors"
+    )
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="draw geometry.png here; default: here")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="draw geometry.png here; default: here"
+    )
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
@@ -111,7 +151,9 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("envs", nargs="*", metavar="ENV", help=_ENV)
     parser.add_argument("--agents", nargs="+", metavar="AGENT", help="default ppo")
     parser.add_argument("--seeds", nargs="+", type=int, metavar="N", help="default 0 1 2")
-    parser.add_argument("--set", **_PAIR, help="a parameter's values, as in barrier=2,4,6; repeatable")
+    parser.add_argument(
+        "--set", **_PAIR, help="a parameter's values, as in barrier=2,4,6; repeatable"
+    )
     parser.add_argument("--plan", type=Path, metavar="FILE", help="a TOML file of several sweeps")
     _agent_settings(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", default=Path("runs/sweep"))
@@ -122,7 +164,9 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
 def _render(parser: argparse.ArgumentParser) -> None:
     """Write a GIF of a protocol file or a saved run."""
     _system(parser)
-    parser.add_argument("file", type=Path, metavar="FILE", help="a protocol file, or a run's folder")
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="a protocol file, or a run's folder"
+    )
     parser.add_argument("--out", type=Path, metavar="GIF", default=Path("protocol.gif"))
     parser.add_argument("--clip", **_CLIP)
 

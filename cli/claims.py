@@ -1,17 +1,16 @@
 """The paper's claims, each as measurements to set against predictions."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lorentz_gym import theory_baselines as theory
 from lorentz_gym.cli.active_swimmer import swimmer_energy
 from lorentz_gym.physics.catalog import load_system
 from lorentz_gym.physics.ledger import evaluate_protocol
 from lorentz_gym.physics.system import System
-from lorentz_gym.theory_baselines.action import along, predicted_value
+from lorentz_gym.theory_baselines.action import along
 from lorentz_gym.theory_baselines.geometry import DensityLandscape
 from lorentz_gym.theory_baselines.simple import circle, scribbles
 
@@ -35,7 +34,7 @@ class Plot(NamedTuple):
 
     x_label: str
     y_label: str
-    lines: dict[str, tuple[ArrayLike, ArrayLike]]
+    lines: Mapping[str, Any]  # each is (x, y)
     scales: tuple[str, str] = ("linear", "linear")
 
 
@@ -57,39 +56,67 @@ def exact_action() -> Finding:
     worst, curve = np.abs(measured - predicted).argmax(), _loop(system, 0)
     played = theory.play_full_control(system, curve, 720).continuous
     checks = [
-        Check("W_out and W_rev − Q_ex, worst of 8 random protocols", measured[worst], predicted[worst], 1e-5),
-        Check("full control along a random curve", played, predicted_value(system, curve, DensityLandscape(system), 360), 1e-3),
+        Check(
+            "W_out and W_rev − Q_ex, worst of 8 random protocols",
+            measured[worst],
+            predicted[worst],
+            1e-5,
+        ),
+        Check(
+            "full control along a random curve", played, theory.predicted_value(system, curve), 1e-3
+        ),
     ]
     lines = {"random protocols": (predicted, measured), "predicted": (np.sort(predicted),) * 2}
-    return checks, Plot("minus the action, per unit time", "power", dict(lines))
+    return checks, Plot("minus the action, per unit time", "power", lines)
 
 
 def constant_excess_heat() -> Finding:
-    """Where no bound is active, the optimal curve obeys the force law, and Q̇_ex is constant on it."""
-    checks, lines = [], dict[str, tuple[ArrayLike, ArrayLike]]()
+    """Where no bound is active, the optimal curve obeys the force law, with Q̇_ex constant."""
+    checks, lines = [], dict[str, Any]()
     for name in ("StiffeningTrap", "Vortex"):
         system = load_system(name)
-        curve, times = theory.lorentz_protocol(system).curve, system.duration * np.linspace(0.02, 0.98, 25)
+        curve, times = (
+            theory.lorentz_protocol(system).curve,
+            system.duration * np.linspace(0.02, 0.98, 25),
+        )
         metrics = np.array([theory.geometry_at(system, point).metric for point in curve(times)])
         rates = np.einsum("ni,nij,nj->n", curve.velocity(times), metrics, curve.velocity(times))
         lines[name] = times / system.duration, rates / rates.mean()
-        checks.append(Check(f"{name}: largest Q̇_ex over smallest", rates.max() / rates.min(), 1, 0.03))
+        checks.append(
+            Check(f"{name}: largest Q̇_ex over smallest", rates.max() / rates.min(), 1, 0.03)
+        )
         span = times[[0, 4]]
-        reached = theory.ForceLaw(system).integrate(curve(span)[0], curve.velocity(span)[0], span)[0][1]
-        miss = np.linalg.norm(reached - curve(span)[1]) / np.linalg.norm(np.diff(curve(span), axis=0))
-        checks.append(Check(f"{name}: force law's miss over the distance gone", float(miss), 0, 0.03))
-    return checks, Plot("t / duration", "Q̇_ex over its mean", lines | {"predicted": ([0, 1], [1, 1])})
+        reached = theory.ForceLaw(system).integrate(curve(span)[0], curve.velocity(span)[0], span)[
+            0
+        ][1]
+        miss = np.linalg.norm(reached - curve(span)[1]) / np.linalg.norm(
+            np.diff(curve(span), axis=0)
+        )
+        checks.append(
+            Check(f"{name}: force law's miss over the distance gone", float(miss), 0, 0.03)
+        )
+    return checks, Plot(
+        "t / duration", "Q̇_ex over its mean", lines | {"predicted": ([0, 1], [1, 1])}
+    )
 
 
 def gauge_invariance() -> Finding:
     """A^qs and A^nc differ by the gradient of the free energy, so their loop integrals agree."""
     system = load_system("F1Motor", **_ODD)
     curve = _loop(system, 1)
-    nodes, times = along(curve, DensityLandscape(system), 360, np.empty((0, 2))), curve.quadrature(360)[0]
+    nodes, times = (
+        along(curve, DensityLandscape(system), 360, np.empty((0, 2))),
+        curve.quadrature(360)[0],
+    )
     forms = {"A^qs": nodes.geometry.one_form_qs, "A^nc": nodes.geometry.one_form_nc}
-    sums = {name: np.cumsum(nodes.weights * (nodes.velocities * form[:, 0]).sum(1)) for name, form in forms.items()}
+    sums = {
+        name: np.cumsum(nodes.weights * (nodes.velocities * form[:, 0]).sum(1))
+        for name, form in forms.items()
+    }
     check = Check("∮ A^nc and ∮ A^qs round a random loop", sums["A^nc"][-1], sums["A^qs"][-1], 1e-5)
-    return [check], Plot("t", "∫ γ̇·A dt", {name: (times[::5], total[::5]) for name, total in sums.items()})
+    return [check], Plot(
+        "t", "∫ γ̇·A dt", {name: (times[::5], total[::5]) for name, total in sums.items()}
+    )
 
 
 def tight_confinement() -> Finding:
@@ -104,12 +131,15 @@ def tight_confinement() -> Finding:
         Check("κ σ_hk at κ = 1024", measured[-1] * stiffnesses[-1], limit, 0.01 * limit),
     ]
     lines = {"Vortex": (stiffnesses, measured), "predicted": (stiffnesses, predicted)}
-    return checks, Plot("κ", "σ_hk", dict(lines), ("log", "log"))
+    return checks, Plot("κ", "σ_hk", lines, ("log", "log"))
 
 
 def _steadily_turning(system: System, kappa: float) -> tuple[float, float]:
     """Power and input power of the stiffest clamp at ω = μF/2, with κ dt falling as κ grows."""
-    period, steps = 4 * np.pi / (system.mobility * system.parameters["torque"]), round(64 * (kappa / 8) ** 1.25)
+    period, steps = (
+        4 * np.pi / (system.mobility * system.parameters["torque"]),
+        round(64 * (kappa / 8) ** 1.25),
+    )
     stiff = system.with_parameters(kappa_max=kappa, steps=steps, dt=period / steps)
     ledger = evaluate_protocol(stiff, circle(stiff), split=False).ledger
     return ledger.w_out, ledger.w_nc
@@ -135,10 +165,12 @@ def ring() -> Finding:
 def angle_clamp() -> Finding:
     """On F1Motor the constant-speed clamp reaches the bound as κ grows and dt shrinks."""
     system, kappas = load_system("F1Motor"), 8.0 * 2 ** np.arange(6)
-    shares = np.array([_steadily_turning(system, kappa)[0] for kappa in kappas]) / (theory.bound(system) or 1)
+    shares = np.array([_steadily_turning(system, kappa)[0] for kappa in kappas]) / (
+        theory.bound(system) or 1
+    )
     lines = {"clamp": (kappas, shares), "predicted limit": (kappas, np.ones(len(kappas)))}
     check = Check("clamp's power over the bound, at κ = 256", shares[-1], 1, 0.01)
-    return [check], Plot("κ", "power / bound", dict(lines), ("log", "linear"))
+    return [check], Plot("κ", "power / bound", lines, ("log", "linear"))
 
 
 def transition_formula() -> Finding:
@@ -155,21 +187,26 @@ def transition_formula() -> Finding:
         last += geometry.final_energy[-1, 0] - geometry.energy[-1, 0]
         predicted.append(-action - last + first)
         played.append(theory.play_full_control(system, curve, 200).continuous)
-    checks = [Check(f"random curve {i + 1}", *pair, 1e-4) for i, pair in enumerate(zip(played, predicted, strict=True))]
+    checks = [
+        Check(f"random curve {i + 1}", *pair, 1e-4)
+        for i, pair in enumerate(zip(played, predicted, strict=True))
+    ]
     lines = {"full control": (predicted, played), "predicted": (np.sort(predicted),) * 2}
-    return checks, Plot("the formula", "W_out", dict(lines))
+    return checks, Plot("the formula", "W_out", lines)
 
 
 def active_mapping() -> Finding:
     """Active noise is an extra coordinate with isotropic noise."""
-    checks, lines, speeds = [], dict[str, tuple[ArrayLike, ArrayLike]](), (2.0, 4.0, 6.0)
+    checks, lines, speeds = [], dict[str, Any](), (2.0, 4.0, 6.0)
     for name, kind in (("ActiveBrownian", "brownian"), ("ActiveOU", "ou")):
         systems = [load_system(name, speed=speed, persistence=0.6, **_ODD) for speed in speeds]
         mapped = [4 * theory.geometry_at(system, (4, 0, 0, 0)).one_form_qs[0] for system in systems]
         direct = [swimmer_energy(kind, 4, speed, 0.6, **_ODD) for speed in speeds]
         lines[f"{name}, simulated directly"] = speeds, [mean for mean, _ in direct]
         lines[f"predicted by the mapping ({name})"] = speeds, mapped
-        checks.append(Check(f"{name}: trap energy at speed 6", direct[-1][0], mapped[-1], 4 * direct[-1][1]))
+        checks.append(
+            Check(f"{name}: trap energy at speed 6", direct[-1][0], mapped[-1], 4 * direct[-1][1])
+        )
     return checks, Plot("speed", "⟨−4 cos x⟩", lines)
 
 
@@ -178,14 +215,22 @@ def linear_response_order() -> Finding:
 
     The paper has o(F²). The Gyrator, which is solved exactly, shows that this does not hold.
     """
-    checks, lines, forces = [], dict[str, tuple[ArrayLike, ArrayLike]](), 0.02 * 2 ** np.arange(7)
-    for name, force, point, order in (("F1Motor", "torque", (3, 2), 2), ("Gyrator", "curl", (0.8, 0.3), 1)):
+    checks, lines, forces = [], dict[str, Any](), 0.02 * 2 ** np.arange(7)
+    for name, force, point, order in (
+        ("F1Motor", "torque", (3, 2), 2),
+        ("Gyrator", "curl", (0.8, 0.3), 1),
+    ):
         errors = []
         for system in (load_system(name, **{force: size}, **_ODD) for size in forces):
             exact = theory.geometry_at(system, point).metric
-            errors.append(np.linalg.norm(theory.linear_response_metric(system, point) - exact) / np.linalg.norm(exact))
+            errors.append(
+                np.linalg.norm(theory.linear_response_metric(system, point) - exact)
+                / np.linalg.norm(exact)
+            )
         lines[name] = forces, np.array(errors)
-        checks.append(Check(f"{name}: order of the error in F", np.log2(errors[1] / errors[0]), order, 0.1))
+        checks.append(
+            Check(f"{name}: order of the error in F", np.log2(errors[1] / errors[0]), order, 0.1)
+        )
     return checks, Plot("size of F", "relative error of the metric", lines, ("log", "log"))
 
 

@@ -55,25 +55,34 @@ def entry_of(path: Path, system: System, clip: bool) -> tuple[System, Run | Prot
     run.trained()
     if run.system.fingerprint == system.fingerprint:
         return run.system, run  # which states the scales that its observations had
-    if (run.system.coordinates, run.system.controls.names) != (system.coordinates, system.controls.names):
+    if (run.system.coordinates, run.system.controls.names) != (
+        system.coordinates,
+        system.controls.names,
+    ):
         raise InputError(
             f"The run {path} was trained on {run.system.name}, whose coordinates or controls are "
             f"not those of {system.name}. Give its own system as ENV."
         )
-    print(f"note: {path} was trained on {run.system!r}, and is played on {system!r}.", file=sys.stderr)
+    print(
+        f"note: {path} was trained on {run.system!r}, and is played on {system!r}.", file=sys.stderr
+    )
     return system, run
 
 
 def unused_folder(*parts: str) -> Path:
     """A path in runs/ that nothing has yet."""
     name = folder_name(*parts)
-    paths = (Path("runs") / (f"{name}-{count}" if count > 1 else name) for count in itertools.count(1))
+    paths = (
+        Path("runs") / (f"{name}-{count}" if count > 1 else name) for count in itertools.count(1)
+    )
     return next(path for path in paths if not path.exists())
 
 
 def new_file(path: Path) -> Path:
     """`path`, once it is certain that it can be written and that nothing is lost by that."""
     if path.exists():
-        raise InputError(f"{path} exists, and will not be overwritten. Remove it or choose another.")
+        raise InputError(
+            f"{path} exists, and will not be overwritten. Remove it or choose another."
+        )
     output_folder(path.parent)
     return path

@@ -34,8 +34,13 @@ def _values(system: System, points: Array, progress: Progress) -> Array:
 def geometry_maps(system: System, progress: Progress) -> bytes:
     """A PNG. Further controls are held at their mean along the curve."""
     allowed, lorentz = system.controls, lorentz_protocol(system, progress=progress)
-    curve, count = lorentz.curve(np.linspace(0, system.duration, 300)), 48 if is_cheap(system) else 20
-    ticks = (allowed.centre + np.outer((2 * np.arange(count) + 1) / count - 1, allowed.radius)).T[:2]
+    curve, count = (
+        lorentz.curve(np.linspace(0, system.duration, 300)),
+        48 if is_cheap(system) else 20,
+    )
+    ticks = (allowed.centre + np.outer((2 * np.arange(count) + 1) / count - 1, allowed.radius)).T[
+        :2
+    ]
     mesh = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(ticks))
     points = np.hstack([mesh, np.tile(allowed.clip(curve.mean(0))[2:], (len(mesh), 1))])
     values = _values(system, points, progress)
@@ -46,12 +51,29 @@ def geometry_maps(system: System, progress: Progress) -> bytes:
             if len(ticks) == 1:
                 axes.set_title("one-form A^nc" if title == _TITLES[1] else title)
                 axes.plot(ticks[0], column)
-                axes.axvspan(curve.min(), curve.max(), color="C3", alpha=0.2, label="range of the optimal curve γ*")
+                axes.axvspan(
+                    curve.min(),
+                    curve.max(),
+                    color="C3",
+                    alpha=0.2,
+                    label="range of the optimal curve γ*",
+                )
                 continue
             figure.colorbar(axes.pcolormesh(*ticks, column.reshape(count, count)), shrink=0.7)
             axes.plot(*curve.T[:2], color="C3", label="optimal curve γ*")
-            axes.plot(*lorentz.protocol.controls.T[:2], ".", color="black", markersize=2, label="protocol γ* + η")
+            axes.plot(
+                *lorentz.protocol.controls.T[:2],
+                ".",
+                color="black",
+                markersize=2,
+                label="protocol γ* + η",
+            )
             axes.set(ylabel=allowed.names[1], box_aspect=1)
         figure.suptitle(system.name[:80])
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+        figure.legend(
+            *panels[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=2,
+            frameon=False,
+        )
         return png(figure)

@@ -13,7 +13,9 @@ from lorentz_gym.physics.system import System
 _SETTLING_CYCLES = 4
 
 
-def snapshots(system: System, protocol: Protocol, particles: int, most: int) -> Iterator[tuple[float, Array, Array]]:
+def snapshots(
+    system: System, protocol: Protocol, particles: int, most: int
+) -> Iterator[tuple[float, Array, Array]]:
     """Time, control and positions after up to `most` evenly chosen rows of a settled cycle."""
     ensembles, member = make_ensembles(system, "particles", 1, particles, None), np.arange(1)
     ensembles.reset(0, np.random.default_rng(0))

@@ -33,7 +33,13 @@ def png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def write_report(folder: Path, title: str, description: str, sections: Sequence[Section], notes: Sequence[str] = ()) -> Path:
+def write_report(
+    folder: Path,
+    title: str,
+    description: str,
+    sections: Sequence[Section],
+    notes: Sequence[str] = (),
+) -> Path:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     environment.filters["png"] = lambda figure: base64.b64encode(png(figure)).decode()
     template = environment.from_string(Path(__file__).with_name(REPORT).read_text(encoding="utf-8"))
@@ -68,12 +74,15 @@ def figure_sections(
             "The result above is a separate, settled measurement of the last policy."
         )
         curves = {name: run.metrics for name, run in runs.items()}
-        learning.append(Section("Learning", caption, figure=figures.learning_curves(curves, levels)))
+        learning.append(
+            Section("Learning", caption, figure=figures.learning_curves(curves, levels))
+        )
     return [
         *learning,
         Section(
             "Protocol",
-            "The controls λ(t), over the references." + " Cycles are aligned in phase." * (not system.is_transition),
+            "The controls λ(t), over the references."
+            + " Cycles are aligned in phase." * (not system.is_transition),
             figure=figures.protocols(system, protocols, shown),
         ),
         Section(

@@ -35,7 +35,14 @@ def standings(system: System, solution: Solution, entries: Sequence[Standing] = 
     rows = list(entries)
     for label, played in named_references(system, solution).items():
         score = relative(system, played.played, top.played) if top else None
-        rows.append(Standing(label + ("" if played.converged else " (NOT CONVERGED)"), played.played, played.stderr, score))
+        rows.append(
+            Standing(
+                label + ("" if played.converged else " (NOT CONVERGED)"),
+                played.played,
+                played.stderr,
+                score,
+            )
+        )
         if solution.lorentz is not None and played is solution.lorentz:
             rows.append(Standing("Lorentz, predicted", solution.lorentz.predicted))
     if solution.bound is not None:
@@ -53,13 +60,16 @@ def score_text(score: float | None) -> str | None:
 def remarks(system: System, entries: Sequence[Standing]) -> list[str]:
     """What a reader must know before quoting the table."""
     notes = [
-        f"{entry.label} scores {entry.score:.4f}: it has found a better optimum than the best known, "
-        "uses a finer time grid, or has met a fault. Check it with evaluate --backend particles."
+        f"{entry.label} scores {entry.score:.4f}: it has found a better optimum than "
+        "the best known, uses a finer time grid, or has met a fault. "
+        "Check it with evaluate --backend particles."
         for entry in entries
         if entry.score is not None and entry.score > SUSPICIOUS_SCORE
     ]
     if not system.has_density:
-        notes.append("This system is too big for a density, so it has no best protocol and no scores.")
+        notes.append(
+            "This system is too big for a density, so it has no best protocol and no scores."
+        )
     return notes
 
 
@@ -70,10 +80,19 @@ def solution_data(solution: Solution) -> dict[str, Any]:
         if played is None:
             return None
         period = {"steps": len(played.protocol), "duration": played.protocol.duration}
-        return {"played": played.played, "stderr": played.stderr, "converged": played.converged, **period}
+        return {
+            "played": played.played,
+            "stderr": played.stderr,
+            "converged": played.converged,
+            **period,
+        }
 
     lorentz = solution.lorentz
-    extras = {"predicted": lorentz.predicted, "without_eta": lorentz.without_eta.played} if lorentz else {}
+    extras = (
+        {"predicted": lorentz.predicted, "without_eta": lorentz.without_eta.played}
+        if lorentz
+        else {}
+    )
     return {
         "bound": solution.bound,
         "baseline": data(solution.baseline),

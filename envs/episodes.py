@@ -123,6 +123,6 @@ def lorentz_rewards(system: System) -> Array:
         for action in actions:
             episodes.step(episodes.everyone, action[None].copy())
             cycles[-1].append(episodes.books[0, 0])
-        if len(cycles) > 1 and np.allclose(*cycles[-2:], rtol=0, atol=1e-8 * system.kT):
+        if len(cycles) > 1 and np.ptp(cycles[-2:], axis=0).max() <= 1e-8 * system.kT:
             break
     return np.ravel(cycles)

@@ -53,7 +53,7 @@ def observe(
     limit: float,
     observations: Array,
 ) -> None:
-    """Move the clocks on by `tick`. Write the moments and control if there is room, then the clock."""
+    """Move the clocks on by `tick`. Write moments and control if there is room, then the clock."""
     first_clock, moments = observations.shape[1] - clocks.shape[1], readings.shape[1] - 3
     for member in members:
         steps[member] += tick

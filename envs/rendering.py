@@ -52,7 +52,9 @@ class Renderer:
             draw = self._line if system.dimension == 1 else self._plane
             draw(axes, wrapped(system, positions), control)
             axes.set(xlim=(self._low[0], self._high[0]), xlabel=system.coordinates[0])
-            values = ", ".join(f"{n} = {v:.3g}" for n, v in zip(system.controls.names, control, strict=True))
+            values = ", ".join(
+                f"{n} = {v:.3g}" for n, v in zip(system.controls.names, control, strict=True)
+            )
             axes.set_title(f"{system.name[:40]}, t = {time:.4g}\n{values[:70]}", fontsize=9)
             canvas = FigureCanvasAgg(figure)
             canvas.draw()
@@ -76,7 +78,10 @@ class Renderer:
         counts, edges = np.histogram(positions[0], 96, (self._low[0], self._high[0]))
         shares = axes.twinx()
         shares.stairs(counts / positions.shape[1], edges, fill=True, color=_ENSEMBLE, alpha=0.6)
-        shares.set(ylim=(0, max(0.16, 1.05 * counts.max() / positions.shape[1])), ylabel="share of the ensemble")
+        shares.set(
+            ylim=(0, max(0.16, 1.05 * counts.max() / positions.shape[1])),
+            ylabel="share of the ensemble",
+        )
 
     def _plane(self, axes: Axes, positions: Array, control: Array) -> None:
         """Further coordinates are held at their medians."""
@@ -87,7 +92,12 @@ class Renderer:
         sparse = points[2::5, 2::5].reshape(-1, self._system.dimension)
         if (force := self._system.force(sparse)[:, :2]).any():
             axes.quiver(*sparse[:, :2].T, *force.T, color=_FORCE, pivot="middle", angles="xy")
-        axes.plot(*positions[:2, :_DOTS], ".", color=_ENSEMBLE, markersize=2 if positions.shape[1] > 50 else 10)
+        axes.plot(
+            *positions[:2, :_DOTS],
+            ".",
+            color=_ENSEMBLE,
+            markersize=2 if positions.shape[1] > 50 else 10,
+        )
         axes.set(ylim=(self._low[1], self._high[1]), ylabel=self._system.coordinates[1])
 
 

@@ -77,7 +77,7 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
                 f"Got {len(seed)} seeds and a {mask.dtype} reset mask of shape {mask.shape}. "
                 f"Give one seed and one bool for each of the {self.num_envs} environments."
             )
-        for member in np.flatnonzero(mask):
+        for member in np.flatnonzero(mask).tolist():
             if seed[member] is not None:
                 self._generators[member] = seeding.np_random(seed[member])[0]
         self._restart(mask)
@@ -98,7 +98,11 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
             self._restart(ended)
         terminated = episodes.steps >= self._terminate_at
         truncated = episodes.steps >= self._truncate_at
-        rewards, info, done = episodes.books[0].copy(), self._info(self._all), terminated | truncated
+        rewards, info, done = (
+            episodes.books[0].copy(),
+            self._info(self._all),
+            terminated | truncated,
+        )
         if np.count_nonzero(done):
             self._ended = done
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
@@ -122,7 +126,9 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
 
     def _info(self, mask: Array) -> dict[str, Any]:
         values = self._episodes.books[1:]
-        info = dict(zip(ENERGIES, values.copy() if mask is self._all else values * mask, strict=True))
+        info = dict(
+            zip(ENERGIES, values.copy() if mask is self._all else values * mask, strict=True)
+        )
         for name in _MASKS:
             info[name] = mask.copy()
         return info

@@ -36,14 +36,20 @@ def output_folder(path: str | os.PathLike[str]) -> Path:
     try:
         return writable_folder(Path(path))
     except OSError as error:
-        raise InputError(f"Cannot write to the folder {path}: {error.strerror}. Choose another.") from None
+        raise InputError(
+            f"Cannot write to the folder {path}: {error.strerror}. Choose another."
+        ) from None
 
 
 @functools.cache
 def _temporary_root() -> Path:
     root, owner = tempfile.mkdtemp(prefix="lorentz-gym-"), os.getpid()
-    # A forked worker inherits this hook, and must leave the folder to its parent.
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(root, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # a forked worker inherits this hook
+            shutil.rmtree(root, ignore_errors=True)
+
     return Path(root)
 
 

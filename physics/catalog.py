@@ -30,7 +30,7 @@ def _find(source: SystemLike | None) -> System:
         return System.from_dict(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"The system is {source!r}. Give a name, a path or a System, as in system='engine.toml'."
+            f"The system is {source!r}. Give a name, path or System, as in system='engine.toml'."
         )
     name = re.sub(r"^(?:lorentz_gym:)?LorentzGym/(\w+?)(?:-v0)?$", r"\1", os.fspath(source))
     if isinstance(source, str) and name in BUILT_IN:

@@ -132,7 +132,9 @@ class Equations:
             else:
                 c, s = sympy.cos(2 * sympy.pi * x / period), sympy.sin(2 * sympy.pi * x / period)
                 harmonics += [c, s, 2 * c**2 - 1, 2 * s * c, c * (4 * c**2 - 3), s * (4 * c**2 - 1)]
-        pairs = itertools.combinations(scaled, 2) if len(scaled) <= _CROSS_MOMENT_COORDINATES else ()
+        pairs = (
+            itertools.combinations(scaled, 2) if len(scaled) <= _CROSS_MOMENT_COORDINATES else ()
+        )
         return [*harmonics, *scaled, *(u**2 for u in scaled), *(u * v for u, v in pairs)]
 
 
@@ -143,7 +145,9 @@ def derivative(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
 
 def equations_of(definition: Mapping[str, Any]) -> Equations:
     """The equations, shared by all systems that differ only in their parameters' values."""
-    shape = {key: definition[key] for key in ("potential", "definitions", "coordinates", "controls")}
+    shape = {
+        key: definition[key] for key in ("potential", "definitions", "coordinates", "controls")
+    }
     return _equations(json.dumps({**shape, "parameters": list(definition["parameters"])}))
 
 

@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any
 
 
 class LorentzGymError(Exception):
@@ -18,12 +19,15 @@ class NumericalError(LorentzGymError, ArithmeticError):
     """A computation whose result could not be trusted, and is therefore withheld."""
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest known one."""
-    by_folded = {option.casefold(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.4)
+def unknown_name(
+    kind: str, name: object, known: Iterable[str], also: Iterable[str] = ()
+) -> InputError:
+    """The error for a misspelt name, with the nearest of those `known` or `also` accepted."""
+    listed = list(known)
+    by_folded = {option.casefold(): option for option in (*also, *listed) if option != name}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
-    return InputError(f"Unknown {kind} {name!r}.{hint} Known: {', '.join(by_folded.values())}.")
+    return InputError(f"Unknown {kind} {name!r}.{hint} Known: {', '.join(listed)}.")
 
 
 def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
@@ -35,9 +39,14 @@ def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
 
 def require_number(name: str, value: object) -> float:
     """`value` as a float, if it is a finite number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_moderate(value):
         raise InputError(f"{name} is {value!r}, which is not a finite number. Give one, like 1.5.")
     return float(value)
+
+
+def _is_moderate(number: Any) -> bool:
+    """False for NaN too. A huge int is compared as it is, since it may not fit a float."""
+    return bool(abs(number) < 10**300 if isinstance(number, int) else abs(float(number)) < 1e300)
 
 
 def require_count(name: str, value: object, most: float = math.inf, least: int = 1) -> int:

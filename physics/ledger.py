@@ -101,7 +101,9 @@ def split_energies(orbit: Orbit, emphasis: Array | None = None) -> Array:
             rate = space.rate(fields, state)
             steering = space.transport(state, rate[None])[0]
             housekeeping = space.dissipation(state, fields - steering)
-            total += weight * np.array([steering[POWER] @ state, -steering[ENERGY] @ rate, housekeeping])
+            total += weight * np.array(
+                [steering[POWER] @ state, -steering[ENERGY] @ rate, housekeeping]
+            )
         return total
 
     rows = np.flatnonzero(orbit.durations).tolist()

@@ -25,7 +25,9 @@ def read_columns(rows: Sequence[Row], indices: Sequence[int], delimiter: str) ->
             cell = row.cells[index] if index < len(row.cells) else ""
             if len(cell) > 400 or not NUMBER.fullmatch(cell):
                 shown = f"{cell[:40]!r}, not a finite number" if cell else "empty"
-                raise row_error(row.line, f"column {index + 1} is {shown}. Correct it or remove the row.")
+                raise row_error(
+                    row.line, f"column {index + 1} is {shown}. Correct it or remove the row."
+                )
     cells = [row.cells[index] for row in rows for index in indices]
     marks = {_own_mark(cell) for cell in cells if not _EITHER.fullmatch(cell)} - {""}
     if not marks:

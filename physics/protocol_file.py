@@ -23,9 +23,17 @@ def write_protocol(path: str | os.PathLike[str], system: System, protocol: Proto
     """Write a file that `read_protocol` reads back as the same protocol."""
     times, controls, last = protocol.times, protocol.controls, protocol.durations[-1]
     # A file's last row lasts as long as the one before it, so one of another length is halved.
-    if not np.isclose(last, protocol.durations[-2] if len(protocol) > 1 else system.duration, atol=0):
-        times, controls = np.append(times, times[-1] + last / 2), np.vstack([controls, controls[-1]])
-    rows = [",".join([f"{t:.12g}", *map(repr, row)]) for t, row in zip(times, controls.tolist(), strict=True)]
+    if not np.isclose(
+        last, protocol.durations[-2] if len(protocol) > 1 else system.duration, atol=0
+    ):
+        times, controls = (
+            np.append(times, times[-1] + last / 2),
+            np.vstack([controls, controls[-1]]),
+        )
+    rows = [
+        ",".join([f"{t:.12g}", *map(repr, row)])
+        for t, row in zip(times, controls.tolist(), strict=True)
+    ]
     text = "\n".join([",".join(["t", *system.controls.names]), *rows, ""])
     write_atomically(Path(path), text.encode())
 
@@ -36,14 +44,20 @@ def read_protocol(path: str | os.PathLike[str], system: System, *, clip: bool = 
     try:
         table = read_table(text, system.controls.names, (*_TIME, *_INDEX))
         require_count("the number of rows", len(table.rows), limits.STEPS)
-        table, time, controls = _by_name(table, system) if table.header else _by_position(table, system)
-        columns = read_columns(table.rows, controls if time is None else [*controls, time], table.delimiter)
+        table, time, controls = (
+            _by_name(table, system) if table.header else _by_position(table, system)
+        )
+        columns = read_columns(
+            table.rows, controls if time is None else [*controls, time], table.delimiter
+        )
         values = _within_bounds(system, table.rows, columns[: len(controls)], clip)
         if time is None or len(values) == 1:
             return Protocol(values, system.duration / len(values))
         return Protocol(values, _durations(system, table.rows, columns[-1]))
     except InputError as error:
-        raise InputError(f"{path}, {error}" if str(error).startswith("row") else f"{path}: {error}") from None
+        raise InputError(
+            f"{path}, {error}" if str(error).startswith("row") else f"{path}: {error}"
+        ) from None
 
 
 def _expected(system: System) -> str:
@@ -65,7 +79,9 @@ def _counts_rows(values: Array | None) -> bool:
 def _by_name(table: Table, system: System) -> tuple[Table, int | None, list[int]]:
     line, cells = table.header or Row(0, [])
     names = [label(cell) for cell in cells]
-    if all(len(row.cells) == len(names) + 1 for row in table.rows) and _counts_rows(_numbers(table, 0)):
+    if all(len(row.cells) == len(names) + 1 for row in table.rows) and _counts_rows(
+        _numbers(table, 0)
+    ):
         names = ["", *names]  # R and pandas can leave the index column out of the header
     for row in table.rows:
         if len(row.cells) > len(names):
@@ -79,7 +95,9 @@ def _by_name(table: Table, system: System) -> tuple[Table, int | None, list[int]
         exact = [i for i, name in enumerate(names) if name in wanted]
         folded = {name.casefold() for name in wanted}
         others = set(system.controls.names)
-        found = exact or [i for i, n in enumerate(names) if n.casefold() in folded and n not in others]
+        found = exact or [
+            i for i, n in enumerate(names) if n.casefold() in folded and n not in others
+        ]
         if len(found) > 1:
             raise row_error(line, f"{len(found)} columns could be {wanted[0]!r}. Keep one of them.")
         return found
@@ -87,13 +105,19 @@ def _by_name(table: Table, system: System) -> tuple[Table, int | None, list[int]
     controls = []
     for name in system.controls.names:
         if not find(name):
-            raise row_error(line, f"the header {names} has no column {name!r}. It should read {_expected(system)}.")
+            raise row_error(
+                line,
+                f"the header {names} has no column {name!r}. It should read {_expected(system)}.",
+            )
         controls += find(name)
     time = next(iter(find(*(name for name in _TIME if name not in system.controls.names))), None)
     for index in set(range(len(names))) - set(controls) if time is None else ():
         values = _numbers(table, index)
         is_index = names[index].casefold() in _INDEX and _counts_rows(values)
-        if not is_index and (values is not None and np.all(np.diff(values) >= 0) and np.ptp(values) > 0 or "time" in names[index].casefold()):
+        if not is_index and (
+            (values is not None and np.all(np.diff(values) >= 0) and np.ptp(values) > 0)
+            or "time" in names[index].casefold()
+        ):
             raise row_error(
                 line,
                 f"no column is called t, but {names[index]!r} may be the time. Call it t if it is, "
@@ -103,26 +127,52 @@ def _by_name(table: Table, system: System) -> tuple[Table, int | None, list[int]
 
 
 def _by_position(table: Table, system: System) -> tuple[Table, int | None, list[int]]:
-    size, (line, cells), advice = len(system.start), table.rows[0], f"Add the header {_expected(system)}."
+    size, (line, cells), advice = (
+        len(system.start),
+        table.rows[0],
+        f"Add the header {_expected(system)}.",
+    )
     numbered = [str(index) for index in range(len(cells))]
     if len(table.rows) > 1 and cells == ["", *numbered[:-1]]:  # pandas, with unnamed columns
         rows = [Row(row.line, row.cells[1:]) for row in table.rows[1:]]
         return _by_position(table._replace(rows=rows), system)
-    if cells == numbered and all("." in cell for row in table.rows[1:2] for cell in row.cells) and table.rows[1:]:
+    if (
+        cells == numbered
+        and all("." in cell for row in table.rows[1:2] for cell in row.cells)
+        and table.rows[1:]
+    ):
         raise row_error(line, f"{','.join(cells)} may be values, or column numbers. {advice}")
     for row in table.rows:
         if len(row.cells) != len(cells):
-            raise row_error(row.line, f"it has {len(row.cells)} cells, but row {line} has {len(cells)}. Complete it.")
+            raise row_error(
+                row.line,
+                f"it has {len(row.cells)} cells, but row {line} has {len(cells)}. Complete it.",
+            )
     first, extra = _numbers(table, 0), len(cells) - size
-    if len(cells) == 2 * size and table.delimiter == "," and all(NUMBER.fullmatch(",".join(row.cells[:2])) for row in table.rows):
-        raise row_error(line, f"the comma in {','.join(cells[:2])} may part two columns, or be decimal. {advice}")
-    on_grid = first is not None and len(first) > 2 and np.allclose(first, system.dt * np.arange(len(first)), atol=0)
+    if (
+        len(cells) == 2 * size
+        and table.delimiter == ","
+        and all(NUMBER.fullmatch(",".join(row.cells[:2])) for row in table.rows)
+    ):
+        raise row_error(
+            line,
+            f"the comma in {','.join(cells[:2])} may part two columns, or be decimal. {advice}",
+        )
+    on_grid = (
+        first is not None
+        and len(first) > 2
+        and np.allclose(first, system.dt * np.arange(len(first)), atol=0)
+    )
     if extra == 0 and on_grid:
-        raise row_error(line, f"the first column looks like the time, so a control is missing. {advice}")
+        raise row_error(
+            line, f"the first column looks like the time, so a control is missing. {advice}"
+        )
     if extra == 1 and _counts_rows(first) and not on_grid and len(table.rows) > 1:
         raise row_error(line, f"the first column may count the rows, or be the time. {advice}")
     if extra not in (0, 1) and not (extra == 2 and _counts_rows(first)):
-        raise row_error(line, f"it has {len(cells)} columns, but {system.name} has {size} controls. {advice}")
+        raise row_error(
+            line, f"it has {len(cells)} columns, but {system.name} has {size} controls. {advice}"
+        )
     return table, extra - 1 if extra else None, list(range(extra, len(cells)))
 
 
@@ -150,7 +200,9 @@ def _durations(system: System, rows: list[Row], times: Column) -> Array | float:
     slack = times.rounding + times.rounding[0] * (times.values[0] != 0) + 1e-7 * elapsed
     fitted = count @ elapsed / (count @ count)
     for step, blur in ((system.dt, 0.5), (system.duration / len(rows), 0.25), (fitted, 0.02)):
-        if step > 0 and np.all(np.abs(elapsed - step * count) <= np.minimum(slack * 1.001, blur * step)):
+        if step > 0 and np.all(
+            np.abs(elapsed - step * count) <= np.minimum(slack * 1.001, blur * step)
+        ):
             return step
     gaps = np.diff(times.values)
     for index in np.flatnonzero(gaps <= 0):

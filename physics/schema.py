@@ -22,7 +22,7 @@ SECTIONS = (
 )
 ENERGIES = ("w_out", "w_nc", "q_out")
 # Parameters travel beside these as keywords of `gym.make`.
-_KEYWORDS = (
+KEYWORDS = (
     *("system", "backend", "particles", "observation", "reward", "cycles", "threads"),
     *("render_mode", "num_envs", "autoreset_mode", "max_episode_steps", "id", "self"),
 )
@@ -82,7 +82,7 @@ def _parameters(raw: object) -> dict[str, float]:
         if values[name] <= 0:
             raise InputError(f"{name} is {values[name]:g}. It must be greater than 0.")
     values["steps"] = require_count("steps", given["steps"], limits.STEPS)
-    for name in values.keys() & _KEYWORDS:
+    for name in values.keys() & KEYWORDS:
         raise InputError(f"The parameter {name!r} is a keyword of the environment. Rename it.")
     return values
 
@@ -96,7 +96,9 @@ def _coordinates(raw: object) -> dict[str, dict[str, Any]]:
         coordinates[name] = checked = dict[str, Any](_formulas(table))
         if propulsion is not None:
             keys = ("kind", "speed", "persistence")
-            checked["propulsion"] = _formulas(_table(f"propulsion of {name}", propulsion, keys, keys))
+            checked["propulsion"] = _formulas(
+                _table(f"propulsion of {name}", propulsion, keys, keys)
+            )
             require_choice("kind of propulsion", propulsion["kind"], ("brownian", "ou"))
     count = sum(1 + ("propulsion" in entry) for entry in coordinates.values())
     require_count("The number of coordinates", count, limits.COORDINATES)

@@ -55,7 +55,7 @@ class Survey:
 
     @functools.cached_property
     def fastest_rate(self) -> float:
-        """The larger of the drift's slope J and the rate |𝓛J| / |J| at which a path sees it vary."""
+        """The drift's slope J, or the rate |𝓛J| / |J| at which J varies on a path if larger."""
         points, controls = self._meetings
         slopes = self._jacobian(points)
         slope = float(np.linalg.norm(slopes, 2, axis=(1, 2)).max())
@@ -140,7 +140,9 @@ def _excess(system: System, points: Array, energies: Array) -> Array:
 def _check_confinement(system: System, walkers: Array, controls: Array) -> None:
     unbounded = np.array([period is None for period in system.periods], dtype=float)
     slanted = np.random.default_rng(0).standard_normal((16, system.dimension))
-    directions = np.concatenate([np.diag(unbounded)[unbounded > 0], [unbounded], slanted * unbounded])
+    directions = np.concatenate(
+        [np.diag(unbounded)[unbounded > 0], [unbounded], slanted * unbounded]
+    )
     directions = np.concatenate([directions, -directions])
     near = _energies(system, walkers, controls)
     far = walkers[:, :1] + 1e6 * system.diffusion_length * directions

@@ -15,8 +15,8 @@ import sympy
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.controls import ControlSet
 from lorentz_gym.physics.equations import equations_of, vectorised
-from lorentz_gym.physics.errors import InputError, require_choice
-from lorentz_gym.physics.schema import FORMAT, checked_definition
+from lorentz_gym.physics.errors import InputError, unknown_name
+from lorentz_gym.physics.schema import FORMAT, KEYWORDS, checked_definition
 
 
 class Objective(NamedTuple):
@@ -81,7 +81,9 @@ class System:
         self.controls = self._control_set()
         self.start = self._control("start")
         self.end = self._control("end") if "end" in definition["controls"][0] else None
-        self.objective = Objective(*(self.constant(v, k) for k, v in definition["objective"].items()))
+        self.objective = Objective(
+            *(self.constant(v, k) for k, v in definition["objective"].items())
+        )
         self._check_task()
         self._check_periodicity()
 
@@ -99,7 +101,8 @@ class System:
     def with_parameters(self, /, **values: float) -> "System":
         """A copy with other values for some parameters."""
         for name in values:
-            require_choice("parameter", name, self.parameters)
+            if name not in self.parameters:
+                raise unknown_name("parameter", name, self.parameters, also=KEYWORDS)
         if not values:
             return self
         return System.from_dict({**self._definition, "parameters": {**self.parameters, **values}})

@@ -56,7 +56,10 @@ def _split(text: str, delimiter: str) -> list[str]:
 def _is_data(cells: Sequence[str]) -> bool:
     """Mostly numbers, so that a row with one bad cell is reported and not skipped as a title."""
     filled = [cell for cell in cells if cell]
-    numbers = sum(NUMBER.fullmatch(cell) is not None or cell.lower() in ("nan", "inf", "-inf") for cell in filled)
+    numbers = sum(
+        NUMBER.fullmatch(cell) is not None or cell.lower() in ("nan", "inf", "-inf")
+        for cell in filled
+    )
     return numbers > 0 and 2 * numbers >= len(filled)
 
 
@@ -108,7 +111,10 @@ def _delimiter(lines: Sequence[str]) -> str:
     merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
     # Tabs and semicolons are never part of a number, so in most rows they must be the delimiter.
     for delimiter in ("\t", ";", "|"):
-        if 2 * sum(delimiter in line.strip() for line in lines) > len(lines) and merits[delimiter][1]:
+        if (
+            2 * sum(delimiter in line.strip() for line in lines) > len(lines)
+            and merits[delimiter][1]
+        ):
             return max(delimiter, " ", ",", key=lambda option: merits[option][0])
     whole = max(clean for clean, _ in merits.values()) > len(lines) / 2
     return max(_DELIMITERS, key=lambda d: merits[d] if whole else merits[d][::-1])
@@ -141,13 +147,22 @@ def _headless(rows: list[Row], lines: Sequence[tuple[int, str, bool]], delimiter
     """Rows from the first of numbers on. A line of other names just above them is their header."""
     width = len(rows[-1].cells)
     first = next(
-        (i for i, row in enumerate(rows) if _is_data(row.cells) and (len(row.cells) == width or all(map(NUMBER.fullmatch, row.cells)))),
+        (
+            i
+            for i, row in enumerate(rows)
+            if _is_data(row.cells)
+            and (len(row.cells) == width or all(map(NUMBER.fullmatch, row.cells)))
+        ),
         len(rows) - 1,
     )
     if above := [entry for entry in lines if entry[0] < rows[first].line]:
         number, line, comment = above[-1]
         cells = _split(line, delimiter)
-        if len(cells) == width and not _is_data(cells) and not (width == 1 and (comment or " " in label(line))):
-            if delimiter != " " or not comment or max(map(len, cells)) <= 2 or cells[0] in ("t", "time"):
-                return Table(Row(number, cells), rows[first:], delimiter)
+        # Words that merely happen to be as many as the columns are a title.
+        like_names = max(map(len, cells), default=0) <= 2 or cells[0] in ("t", "time")
+        is_title = not like_names and (
+            " " in label(line) if width == 1 else delimiter == " " and comment
+        )
+        if len(cells) == width and not _is_data(cells) and not is_title:
+            return Table(Row(number, cells), rows[first:], delimiter)
     return Table(None, rows[first:], delimiter)

@@ -28,7 +28,9 @@ def thread_count(requested: int | None = None) -> int:
 @contextmanager
 def thread_limit(threads: int | None) -> Iterator[None]:
     """Within this, `thread_count` defaults to `threads`."""
-    with environment({} if threads is None else {"LORENTZ_GYM_THREADS": str(thread_count(threads))}):
+    with environment(
+        {} if threads is None else {"LORENTZ_GYM_THREADS": str(thread_count(threads))}
+    ):
         yield
 
 

@@ -1,5 +1,6 @@
 """Thermodynamic geometry and optimal protocols for any system. docs/theory.md is the guide."""
 
+from lorentz_gym.theory_baselines.action import predicted_value
 from lorentz_gym.theory_baselines.closed_forms import bound, ring_clamp, ring_concentration
 from lorentz_gym.theory_baselines.confinement import stiff_housekeeping, stiff_orbit
 from lorentz_gym.theory_baselines.curves import Curve
@@ -34,6 +35,7 @@ __all__ = [
     "linear_response_metric",
     "lorentz_protocol",
     "play_full_control",
+    "predicted_value",
     "ring_clamp",
     "ring_concentration",
     "sampled_correlations",

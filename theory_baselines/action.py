@@ -19,7 +19,7 @@ from lorentz_gym.physics.errors import LorentzGymError
 from lorentz_gym.physics.system import System
 from lorentz_gym.physics.threads import map_threads
 from lorentz_gym.theory_baselines.curves import Curve
-from lorentz_gym.theory_baselines.geometry import Geometry, Landscape, stacked
+from lorentz_gym.theory_baselines.geometry import DensityLandscape, Geometry, Landscape, stacked
 from lorentz_gym.theory_baselines.progress import Progress, silent
 
 _STEP = 1e-5  # of the finite differences, in units of the controls' ranges
@@ -35,11 +35,20 @@ class Nodes(NamedTuple):
     velocities: Array
     geometry: Geometry
 
+    @property
+    def steering(self) -> Array:
+        """The counterdiabatic term η (node, offset, m): the paper's step B."""
+        return np.einsum("noij,nj->noi", self.geometry.counterdiabatic, self.velocities)
 
-def along(curve: Curve, landscape: Landscape, nodes: int, offsets: Array, threads: int = 1) -> Nodes:
+
+def along(
+    curve: Curve, landscape: Landscape, nodes: int, offsets: Array, threads: int = 1
+) -> Nodes:
     times, weights = curve.quadrature(nodes)
     points = curve(times)
-    sites = map_threads(lambda i: stacked(landscape.around(points[i], offsets, i)), range(len(times)), threads)
+    sites = map_threads(
+        lambda i: stacked(landscape.around(points[i], offsets, i)), range(len(times)), threads
+    )
     return Nodes(*curve.basis(times), weights, points, curve.velocity(times), stacked(sites))
 
 
@@ -55,7 +64,9 @@ def action_terms(system: System, curve: Curve, sampled: Nodes) -> Array:
     mass, one_form, potential = lagrangian_parts(system, sampled.geometry)
     velocity, geometry = sampled.velocities, sampled.geometry
     kinetic = np.einsum("ni,noij,nj->no", velocity, mass, velocity)
-    terms = sampled.weights[:, None] * (kinetic + np.einsum("ni,noi->no", velocity, one_form) - potential)
+    terms = sampled.weights[:, None] * (
+        kinetic + np.einsum("ni,noi->no", velocity, one_form) - potential
+    )
     if not curve.closed:
         work, _, stored = system.objective.without_heat
         terms[0] += stored * geometry.energy[0]
@@ -63,10 +74,16 @@ def action_terms(system: System, curve: Curve, sampled: Nodes) -> Array:
     return terms
 
 
-def predicted_value(system: System, curve: Curve, landscape: Landscape, nodes: int, threads: int = 1) -> float:
-    """Minus the action, per unit time for an engine: the value if ρ followed the curve exactly."""
-    sampled = along(curve, landscape, nodes, np.empty((0, len(curve.origin))), threads)
-    return -float(action_terms(system, curve, sampled).sum()) / (curve.duration if curve.closed else 1)
+def value_of(system: System, curve: Curve, sampled: Nodes) -> float:
+    """Minus the action, per unit time for an engine."""
+    action = float(action_terms(system, curve, sampled)[:, 0].sum())
+    return -action / (curve.duration if curve.closed else 1)
+
+
+def predicted_value(system: System, curve: Curve, nodes: int = 256) -> float:
+    """The value if the density followed the stationary states along `curve` exactly."""
+    no_offsets = np.empty((0, len(system.start)))
+    return value_of(system, curve, along(curve, DensityLandscape(system), nodes, no_offsets))
 
 
 class Minimum(NamedTuple):
@@ -78,7 +95,9 @@ class Minimum(NamedTuple):
 class _Problem:
     """The action, the room left by λ = γ + η at each node, and their derivatives."""
 
-    def __init__(self, system: System, start: Curve, landscape: Landscape, nodes: int, threads: int) -> None:
+    def __init__(
+        self, system: System, start: Curve, landscape: Landscape, nodes: int, threads: int
+    ) -> None:
         self._system, self._start, self._landscape = system, start, landscape
         self._nodes, self._threads = nodes, threads
         self._steps = _STEP * system.controls.radius
@@ -96,9 +115,14 @@ class _Problem:
     def rescale(self) -> None:
         """Choose units in which the Hessian is about 1, as the solver first assumes."""
         sampled = self._sampled
-        mass = np.abs(np.einsum("nii->ni", sampled.geometry.metric[:, 0])).mean(0) / self._system.mobility
+        mass = (
+            np.abs(np.einsum("nii->ni", sampled.geometry.metric[:, 0])).mean(0)
+            / self._system.mobility
+        )
         stiffness = 2 * mass * (sampled.weights @ sampled.rates[:, -1] ** 2)
-        self.stride = np.minimum(np.sqrt(self.unit / stiffness), 0.25 * self._system.controls.radius)
+        self.stride = np.minimum(
+            np.sqrt(self.unit / stiffness), 0.25 * self._system.controls.radius
+        )
         self._at = None
 
     def _measure(self, x: Array, strict: bool = False) -> None:
@@ -106,14 +130,18 @@ class _Problem:
             return
         self._at, curve = x.tobytes(), self.curve(x)
         try:
-            sampled = along(curve, self._landscape, self._nodes, np.diag(self._steps), self._threads)
+            sampled = along(
+                curve, self._landscape, self._nodes, np.diag(self._steps), self._threads
+            )
             self._action, self._gradient = self._action_of(curve, sampled)
             self._room, self._room_gradient = self._room_of(sampled)
             self._sampled = sampled
         except (LorentzGymError, np.linalg.LinAlgError):
             if strict:
                 raise
-            self._action = self._action + 1e3 * (abs(self._action) + 1)  # the line search comes back
+            self._action = self._action + 1e3 * (
+                abs(self._action) + 1
+            )  # the line search comes back
 
     def _action_of(self, curve: Curve, sampled: Nodes) -> tuple[float, Array]:
         terms = action_terms(self._system, curve, sampled)
@@ -125,9 +153,11 @@ class _Problem:
 
     def _room_of(self, sampled: Nodes) -> tuple[Array, Array]:
         allowed, steering = self._system.controls, sampled.geometry.counterdiabatic
-        extra = np.einsum("noij,nj->noi", steering, sampled.velocities)
+        extra = sampled.steering
         actions = allowed.action(sampled.points + extra[:, 0])
-        by_point = np.eye(len(self._steps)) + (extra[:, 1:] - extra[:, :1]).swapaxes(1, 2) / self._steps
+        by_point = (
+            np.eye(len(self._steps)) + (extra[:, 1:] - extra[:, :1]).swapaxes(1, 2) / self._steps
+        )
         pull = -2 * (actions / allowed.radius)[:, None] * self._balls  # (node, ball, control)
         gradient = np.einsum("nbj,nk->nbkj", pull @ by_point, sampled.basis)
         gradient += np.einsum("nbj,nk->nbkj", pull @ steering[:, 0], sampled.rates)

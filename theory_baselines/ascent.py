@@ -40,9 +40,11 @@ class Ascent:
         self._system, self._start, self._rules, self._progress = system, start, rules, progress
         self._origin = system.controls.unfold(start.controls, margin=1e-3)
         self._history: list[float] = []
+        self._best = Optimum(-math.inf, start, False)
+        self._unit = system.kT / (1 if system.is_transition else start.duration)
 
     def _smoothed(self, rows: Array) -> Array:
-        """A wiggle of frequency ω costs about ω² / (ω² + rate²). This undoes that, symmetrically."""
+        """A wiggle of frequency ω costs about ω² / (ω² + rate²). This symmetric map undoes it."""
         count = len(rows)
         rate = min(survey_all(self._system).stiffness.max() * self._system.dt / 2, 2)
         lowest = 2 * np.pi / count
@@ -77,13 +79,14 @@ class Ascent:
     def _gain(self, window: int) -> float:
         if len(self._history) <= window:
             return math.inf
-        return (self._history[-1] - self._history[-1 - window]) / max(abs(self._best.value), self._unit)
+        return (self._history[-1] - self._history[-1 - window]) / max(
+            abs(self._best.value), self._unit
+        )
 
     def run(self) -> Optimum:
         system = self._system
         self._orbit = fitted_orbit(system, self._start, self._rules.accuracy)
         self._best = Optimum(self._orbit.value, self._start, False)
-        self._unit = system.kT / (1 if system.is_transition else self._start.duration)
         result = minimize(
             self._loss,
             np.zeros(self._origin.size),

@@ -22,10 +22,14 @@ _COSTLY: Rounds = ((4, Rules(10, 1e-3)), (1, Rules(150, 2e-4)))
 _EXPLORING: Rounds = ((6, Rules(15, 1e-3)), (2, Rules(40, 1e-3)), (1, Rules(150, 2e-4)))
 
 
-def best_at_period(system: System, starts: Sequence[Protocol], progress: Progress = silent) -> Optimum:
+def best_at_period(
+    system: System, starts: Sequence[Protocol], progress: Progress = silent
+) -> Optimum:
     """The best local optimum from the first few of `starts`, and from two random ones."""
     rounds = _CHEAP if is_cheap(system) else _COSTLY
-    return _tournament(system, [*starts[: rounds[0][0] - 2], *scribbles(system, 2)], rounds, progress)
+    return _tournament(
+        system, [*starts[: rounds[0][0] - 2], *scribbles(system, 2)], rounds, progress
+    )
 
 
 def _tournament(
@@ -101,6 +105,10 @@ def best_of_all_kinds(
     free = best_over_periods(system, kinds[0], progress)
     # A shorter cycle, repeated, may beat the best that was found at the system's own period.
     rivals = [kind for kind in (free, *kinds[:2]) if len(kind.protocol) < 0.75 * system.steps]
-    fixed = [_refitted(system, kind.protocol, system.steps, progress) for kind in rivals if kind.value > optimum.value]
+    fixed = [
+        _refitted(system, kind.protocol, system.steps, progress)
+        for kind in rivals
+        if kind.value > optimum.value
+    ]
     own = max([optimum, *fixed], key=lambda found: found.value)
     return own, max(own, free, key=lambda found: found.value)

@@ -33,7 +33,7 @@ def _force_jacobian(system: System, points: Array) -> Array:
 
 
 def stiff_housekeeping(system: System, position: ArrayLike, stiffness: float) -> float:
-    """σ_hk → μ kT tr(JᵀJ) / κ in a trap κ |x − position|² / 2, with J the antisymmetric part of ∇F."""
+    """σ_hk → μ kT tr(JᵀJ) / κ in a trap of stiffness κ, with J the antisymmetric part of ∇F."""
     jacobian = _force_jacobian(system, np.asarray(position, dtype=float))
     return system.diffusion * float(np.square(jacobian - jacobian.T).sum()) / (4 * stiffness)
 
@@ -47,12 +47,14 @@ def stiff_orbit(system: System) -> StiffOrbit:
     work, fuel, _ = system.objective.without_heat
     if system.is_transition or work <= 0:
         raise InputError(
-            f"{system.name} is a transition, or does not value work. The stiff limit is for engines "
-            "whose w_out − q_out is above 0."
+            f"{system.name} is a transition, or does not value work. The stiff limit is for "
+            "engines whose w_out − q_out is above 0."
         )
     points = survey_all(system).thermal.reshape(-1, system.dimension)
     centre, scale = points.mean(0), points.std(0)
-    blank = Curve(centre, np.zeros((2 * _ORDER + 1, system.dimension)), system.duration, closed=True)
+    blank = Curve(
+        centre, np.zeros((2 * _ORDER + 1, system.dimension)), system.duration, closed=True
+    )
     times, weights = blank.quadrature(_NODES)
     basis, rates = blank.basis(times)
 
@@ -66,9 +68,14 @@ def stiff_orbit(system: System) -> StiffOrbit:
         return unit * ((drag - push) * v).sum(), unit * (gradient * scale).ravel()
 
     guesses = np.zeros((_STARTS, *blank.coefficients.shape))
-    guesses[:, [0, 1, _ORDER + 1]] = np.random.default_rng(0).normal(0, 0.5, (_STARTS, 3, system.dimension))
+    guesses[:, [0, 1, _ORDER + 1]] = np.random.default_rng(0).normal(
+        0, 0.5, (_STARTS, 3, system.dimension)
+    )
     limits = [(-100, 100)] * guesses[0].size
-    results = (minimize(action, g.ravel(), jac=True, method="L-BFGS-B", bounds=limits, tol=1e-11) for g in guesses)
+    results = (
+        minimize(action, g.ravel(), jac=True, method="L-BFGS-B", bounds=limits, tol=1e-11)
+        for g in guesses
+    )
     best = min(results, key=lambda result: result.fun)
     if np.abs(best.x).max() > 99:
         raise InputError(

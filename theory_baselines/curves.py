@@ -25,7 +25,7 @@ class Curve:
 
     @classmethod
     def through(cls, rows: Array, duration: float, order: int, origin: Array | None) -> "Curve":
-        """The nearest curve to evenly held `rows`: open from `origin`, or closed if that is None."""
+        """The nearest curve to evenly held `rows`: open from `origin`, or closed without one."""
         closed = origin is None
         blank = np.zeros((2 * order + 1 if closed else order, rows.shape[1]))
         curve = cls(blank[0] if origin is None else origin, blank, duration, closed)
@@ -42,7 +42,9 @@ class Curve:
             harmonics, rate = np.arange(1, terms // 2 + 1), 2 * np.pi / self.duration
             phases, one = np.outer(rate * times, harmonics), np.ones((len(times), 1))
             cos, sin = np.cos(phases), np.sin(phases)
-            return np.hstack([one, cos / harmonics, sin / harmonics]), rate * np.hstack([0 * one, -sin, cos])
+            return np.hstack([one, cos / harmonics, sin / harmonics]), rate * np.hstack(
+                [0 * one, -sin, cos]
+            )
         x, slopes = 2 * times / self.duration - 1, np.diag(np.sqrt(2 * np.arange(terms) + 1))
         values = legendre.legval(x, legendre.legint(slopes, lbnd=-1)).T / 2
         return values, legendre.legval(x, slopes).T / self.duration
@@ -58,7 +60,9 @@ class Curve:
     def quadrature(self, count: int) -> tuple[Array, Array]:
         """Times and weights for integrals along the curve. An open one's include both ends."""
         if self.closed:
-            return self.duration * (np.arange(count) + 0.5) / count, np.full(count, self.duration / count)
+            return self.duration * (np.arange(count) + 0.5) / count, np.full(
+                count, self.duration / count
+            )
         nodes, weights = legendre.leggauss(count)
         times = self.duration * (np.array([-1, *nodes, 1]) + 1) / 2
         return times, np.pad(weights * self.duration / 2, 1)

@@ -28,7 +28,9 @@ class ForceLaw:
         offsets = np.vstack([np.diag(self._steps), -np.diag(self._steps)])
         around = stacked(self._landscape.around(checked_point(self._system, point), offsets))
         parts, size = lagrangian_parts(self._system, around), len(self._steps)
-        return parts[0][0], [((p[1 : size + 1] - p[size + 1 :]).T / (2 * self._steps)).T for p in parts]
+        return parts[0][0], [
+            ((p[1 : size + 1] - p[size + 1 :]).T / (2 * self._steps)).T for p in parts
+        ]
 
     @staticmethod
     def _christoffel(mass: Array, slopes: Array) -> Array:
@@ -47,7 +49,9 @@ class ForceLaw:
         force = (form_slopes - form_slopes.T) @ v - potential_slopes
         return np.linalg.solve(mass, force) / 2 - self._christoffel(mass, mass_slopes) @ v @ v
 
-    def integrate(self, point: ArrayLike, velocity: ArrayLike, times: ArrayLike) -> tuple[Array, Array]:
+    def integrate(
+        self, point: ArrayLike, velocity: ArrayLike, times: ArrayLike
+    ) -> tuple[Array, Array]:
         """γ and γ̇ (times, m) on the trajectory that has `point` and `velocity` at times[0]."""
         system, instants = self._system, np.asarray(times, dtype=float)
         size, radius = len(system.start), system.controls.radius
@@ -60,5 +64,7 @@ class ForceLaw:
             atol=1e-6 * np.concatenate([radius, radius / system.duration]),
         )
         if not result.success:
-            raise NumericalError(f"The force law could not be integrated: {result.message} Try a shorter time.")
+            raise NumericalError(
+                f"The force law could not be integrated: {result.message} Try a shorter time."
+            )
         return result.y[:size].T, result.y[size:].T

@@ -21,7 +21,9 @@ def _steering(solution: Stationary, velocity: Array) -> Array:
     return solution.space.transport(solution.state, (velocity @ solution.response)[None])[0]
 
 
-def counterdiabatic_potential(system: System, curve: Curve, time: float) -> Callable[[Array], Array]:
+def counterdiabatic_potential(
+    system: System, curve: Curve, time: float
+) -> Callable[[Array], Array]:
     """V_t as a function of positions (n, d), with mean 0. Under U_γ + V_t, ρ follows the curve.
 
     It is defined where the ensemble has density, and means nothing elsewhere.
@@ -33,7 +35,7 @@ def counterdiabatic_potential(system: System, curve: Curve, time: float) -> Call
 
 
 class FullControl(NamedTuple):
-    """The value of holding U_γ + V_t for each of some steps, and its limit for ever shorter ones."""
+    """The value of holding U_γ + V_t step by step, and its limit for ever shorter steps."""
 
     held: float
     continuous: float

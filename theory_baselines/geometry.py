@@ -68,7 +68,7 @@ class DensityLandscape:
 
     def stationary(self, point: Array, site: int = 0) -> Stationary:
         system = self._system
-        space, fitted_at = self._spaces.get(site, (None, np.inf))
+        space, fitted_at = self._spaces.get(site, (None, point))
         if space is None or np.abs((point - fitted_at) / system.controls.radius).max() > 0.15:
             space, fitted_at = representation_for(system, point[None], self._accuracy), point
         solution = resolved_stationary(space, point)

@@ -4,19 +4,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import FINE
 from lorentz_gym.physics.errors import InputError, LorentzGymError, NumericalError
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.threads import map_threads, thread_count
-from lorentz_gym.theory_baselines.action import Minimum, minimise_action, predicted_value
+from lorentz_gym.physics.threads import thread_count
+from lorentz_gym.theory_baselines.action import Minimum, along, minimise_action, value_of
 from lorentz_gym.theory_baselines.curves import Curve
 from lorentz_gym.theory_baselines.geometry import DensityLandscape, Landscape
 from lorentz_gym.theory_baselines.progress import Progress, silent
 from lorentz_gym.theory_baselines.sampled_landscape import sampled_landscape
-from lorentz_gym.theory_baselines.simple import is_cheap
+from lorentz_gym.theory_baselines.simple import is_cheap, scribbles
 
 _SEARCH_ACCURACY = (1e-6, 3e-3)
 
@@ -32,24 +33,25 @@ class Plan(NamedTuple):
 
 
 def plan_for(system: System) -> Plan:
-    if is_cheap(system):
-        order, nodes, *rest = 13, 96, 1e-6, 200, 1
-    else:
-        order, nodes, *rest = 5, 22, 1e-4, 80, thread_count()
+    plan = Plan(13, 96, 1e-6, 200, 1) if is_cheap(system) else Plan(5, 22, 1e-4, 80, thread_count())
     if system.is_transition:
-        return Plan(order, 2 * order, *rest)
-    return Plan(max(1, min(order, system.steps // 4)), nodes, *rest)
+        return plan._replace(nodes=2 * plan.order)
+    return plan._replace(order=max(1, min(plan.order, system.steps // 4)))
 
 
-def landscape_for(system: System, progress: Progress = silent, searching: bool = False) -> Landscape:
+def landscape_for(
+    system: System, progress: Progress = silent, searching: bool = False
+) -> Landscape:
     """From the density if there is one, else from samples."""
     if not system.has_density:
         return sampled_landscape(system, progress)
     return DensityLandscape(system, _SEARCH_ACCURACY if searching else FINE)
 
 
-def optimal_curve(system: System, starts: Sequence[Protocol], progress: Progress = silent) -> Minimum:
-    """Step A, from the most promising of `starts` that has a geometry all along it."""
+def optimal_curve(
+    system: System, starts: Sequence[Protocol], progress: Progress = silent
+) -> Minimum:
+    """Step A, from `starts`, which are given most promising first."""
     if (weight := system.objective.without_heat[0]) <= 0:
         raise InputError(
             f"The objective's w_out − q_out is {weight:g}, so excess heat costs nothing and the "
@@ -57,7 +59,7 @@ def optimal_curve(system: System, starts: Sequence[Protocol], progress: Progress
         )
     plan, landscape, found = plan_for(system), landscape_for(system, progress, searching=True), []
     failure: Exception | None = None
-    for start in starts[:4]:
+    for start in starts[:4] if system.is_transition else [*starts[:1], *scribbles(system, 3)]:
         try:
             found.append(
                 minimise_action(
@@ -73,12 +75,18 @@ def optimal_curve(system: System, starts: Sequence[Protocol], progress: Progress
             )
         except (LorentzGymError, np.linalg.LinAlgError) as error:
             failure = error
-        # A transition's optima differ by their route, and are quick to find.
-        if found and not (system.is_transition and is_cheap(system)):
+        if found and _is_enough(system, found[-1]):
             break
     if not found:
         raise NumericalError(f"No Lorentz curve was found for {system.name}. {failure}")
     return max(found, key=lambda minimum: (minimum.converged, minimum.value))
+
+
+def _is_enough(system: System, minimum: Minimum) -> bool:
+    """A transition's optima differ by their route. An engine's curve may shrink to a point."""
+    if system.is_transition:
+        return not is_cheap(system)
+    return minimum.converged and minimum.value > 0.01 * system.kT / system.duration
 
 
 def _first_guess(system: System, start: Protocol, order: int) -> Curve:
@@ -90,27 +98,27 @@ def _first_guess(system: System, start: Protocol, order: int) -> Curve:
     return Curve.through(middle + 0.8 * (start.controls - middle), system.duration, order, None)
 
 
-def confirmed_prediction(system: System, curve: Curve, landscape: Landscape) -> float:
-    """The curve's predicted value, with more nodes than the search had."""
+def realise(system: System, curve: Curve, landscape: Landscape) -> tuple[float, Protocol]:
+    """The curve's predicted value on more nodes than the search had, and steps B and C.
+
+    The protocol is γ + η at the middle of each step. It may graze a bound between the search's
+    nodes, and is clipped there.
+    """
     plan = plan_for(system)
-    return predicted_value(system, curve, landscape, 2 * plan.nodes + 1, plan.threads)
+    count = 2 * plan.nodes + 1
+    nodes = along(curve, landscape, count, np.empty((0, len(system.start))), plan.threads)
+    times, extra = curve.quadrature(count)[0], nodes.steering[:, 0]
+    if curve.closed:
+        times, extra = np.append(times, times[0] + curve.duration), np.vstack([extra, extra[0]])
+    eta = CubicSpline(times, extra, bc_type="periodic" if curve.closed else "not-a-knot")
+    controls = curve(_midpoints(system)) + eta(_midpoints(system))
+    return value_of(system, curve, nodes), Protocol(system.controls.clip(controls), system.dt)
 
 
-def counterdiabatic_protocol(system: System, curve: Curve, landscape: Landscape) -> Protocol:
-    """Steps B and C at the middle of each step. Between nodes λ may graze a bound, and is clipped."""
-    times = system.dt * (np.arange(system.steps) + 0.5)
-    points, no_offsets = curve(times), np.empty((0, len(system.start)))
-    sites = 2 * plan_for(system).nodes + 1
-
-    def steering(step: int) -> Array:
-        return landscape.around(points[step], no_offsets, sites + step)[0].counterdiabatic
-
-    matrices = np.array(map_threads(steering, range(system.steps), plan_for(system).threads))
-    extra = np.einsum("nij,nj->ni", matrices, curve.velocity(times))
-    return Protocol(system.controls.clip(points + extra), system.dt)
+def _midpoints(system: System) -> Array:
+    return system.dt * (np.arange(system.steps) + 0.5)
 
 
 def curve_protocol(system: System, curve: Curve) -> Protocol:
     """γ* alone, without η."""
-    times = system.dt * (np.arange(system.steps) + 0.5)
-    return Protocol(system.controls.clip(curve(times)), system.dt)
+    return Protocol(system.controls.clip(curve(_midpoints(system))), system.dt)

@@ -19,14 +19,17 @@ def search_known(system: System, progress: Progress = silent) -> Record:
     starts = [candidate.protocol for candidate in simple]
     minimum = lorentz.optimal_curve(system, starts, progress)
     landscape = lorentz.landscape_for(system, searching=True)
-    starts.insert(0, lorentz.counterdiabatic_protocol(system, minimum.curve, landscape))
+    starts.insert(0, lorentz.realise(system, minimum.curve, landscape)[1])
     optima = {"best": best_at_period(system, starts, progress)}
     if not system.is_transition:
         optima["best"], optima["free_period"] = best_of_all_kinds(system, optima["best"], progress)
     return {
         "fingerprint": system.fingerprint,
         "baseline": _entry(next(c.protocol for c in simple if c.plain), True),
-        "lorentz": {"coefficients": minimum.curve.coefficients.tolist(), "converged": minimum.converged},
+        "lorentz": {
+            "coefficients": minimum.curve.coefficients.tolist(),
+            "converged": minimum.converged,
+        },
         **{kind: _entry(found.protocol, found.converged) for kind, found in optima.items()},
     }
 

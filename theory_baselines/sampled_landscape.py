@@ -34,7 +34,9 @@ class SampledLandscape:
             parts[name] = _matrix_function(np.log, parts[name] * self._units)
         self._shapes = {name: part.shape[1:] for name, part in parts.items()}
         table = np.hstack([part.reshape(len(points), -1) for part in parts.values()])
-        self._fit = RBFInterpolator(self._allowed.action(points), table, kernel="cubic", smoothing=1e-3)
+        self._fit = RBFInterpolator(
+            self._allowed.action(points), table, kernel="cubic", smoothing=1e-3
+        )
 
     def around(self, point: Array, offsets: Array, site: int = 0) -> list[Geometry]:
         table = self._fit(self._allowed.action(np.vstack([point, point + offsets])))
@@ -43,7 +45,9 @@ class SampledLandscape:
         parts = {name: column.reshape(-1, *shape) for (name, shape), column in columns}
         for name in _POSITIVE:
             parts[name] = _matrix_function(np.exp, parts[name]) / self._units
-        return [Geometry(**{name: part[i] for name, part in parts.items()}) for i in range(len(table))]
+        return [
+            Geometry(**{name: part[i] for name, part in parts.items()}) for i in range(len(table))
+        ]
 
 
 @functools.lru_cache(maxsize=4)

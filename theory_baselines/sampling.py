@@ -49,7 +49,9 @@ class Correlations:
     response: Estimate
 
 
-def _ensembles(system: System, controls: Array, particles: int, seed: int) -> tuple[ParticleEnsembles, Array, int]:
+def _ensembles(
+    system: System, controls: Array, particles: int, seed: int
+) -> tuple[ParticleEnsembles, Array, int]:
     """Relaxed blocks for each of `controls`, their members' controls, and the steps that took.
 
     A block has the same noise under every control, so that differences between them are quiet.
@@ -67,11 +69,13 @@ def _snapshot(ensembles: ParticleEnsembles, rows: Array, steps: int) -> Array:
     members = np.arange(len(rows))
     for _ in range(steps):
         ensembles.advance(members, rows, ensembles.system.dt)
-    points = np.array([ensembles.positions(member).T for member in members])
+    points = np.array([ensembles.positions(member).T for member in range(len(rows))])
     return points.reshape(-1, _BLOCKS, *points.shape[1:])
 
 
-def _jackknife(statistic: Callable[[Array], dict[str, Array]]) -> tuple[dict[str, Array], dict[str, Array]]:
+def _jackknife(
+    statistic: Callable[[Array], dict[str, Array]],
+) -> tuple[dict[str, Array], dict[str, Array]]:
     """Bias-corrected values and standard errors of a function of the blocks' weights."""
     whole = statistic(np.full(_BLOCKS, 1 / _BLOCKS))
     partial = [statistic(weights) for weights in (1 - np.eye(_BLOCKS)) / (_BLOCKS - 1)]
@@ -97,14 +101,20 @@ def sampled_geometry(
     at, equations = checked_point(system, point), system.equations
     conjugates, gradients = _conjugates(system)
     size, nudges = len(at), _nudges(system, at, conjugates)
-    ensembles, rows, steps = _ensembles(system, at + np.vstack([0 * at, nudges, -nudges]), particles, seed)
-    clouds = np.concatenate([_snapshot(ensembles, rows, steps // 4) for _ in range(_SNAPSHOTS)], axis=2)
+    ensembles, rows, steps = _ensembles(
+        system, at + np.vstack([0 * at, nudges, -nudges]), particles, seed
+    )
+    clouds = np.concatenate(
+        [_snapshot(ensembles, rows, steps // 4) for _ in range(_SNAPSHOTS)], axis=2
+    )
     trial = TrialFunctions(system, clouds[0], require_count("order", order, 16))
     scalars = system.function([equations.potential, equations.input_power, *conjugates])
 
     def block_means(block: int) -> dict[str, Array]:
         here, aside = clouds[0, block], clouds[1:, block]
-        shifted = np.array([np.hstack([scalars(x, at)[:, 2:], trial.values(x)]).mean(0) for x in aside])
+        shifted = np.array(
+            [np.hstack([scalars(x, at)[:, 2:], trial.values(x)]).mean(0) for x in aside]
+        )
         slopes = trial.gradients(here)  # (functions, particles · d)
         pulls = system.function([g for row in gradients for g in row])(here, at)
         pulls = pulls.reshape(len(here), size, -1).swapaxes(0, 1).reshape(size, -1)
@@ -123,7 +133,9 @@ def sampled_geometry(
     def statistic(weights: Array) -> dict[str, Array]:
         mean = {name: np.tensordot(weights, stack, 1) for name, stack in stacks.items()}
         shifts = mean["shifts"][size:]
-        ridge = 1e-4 * np.diag(mean["stiffness"].diagonal())  # against functions that few samples tell apart
+        ridge = 1e-4 * np.diag(
+            mean["stiffness"].diagonal()
+        )  # against functions that few samples tell apart
         potentials = -np.linalg.solve(mean["stiffness"] + ridge, shifts)
         return Geometry(
             metric=-shifts.T @ potentials,
@@ -172,7 +184,9 @@ def sampled_correlations(
 
     def statistic(weights: Array) -> dict[str, Array]:
         covariance = np.tensordot(weights, products, 1) - np.outer(weights @ means, weights @ means)
-        (equal_time, _, _), _, (memory, lagged_rate, _) = covariance.reshape(3, size, 3, size).swapaxes(1, 2)
+        (equal_time, _, _), _, (memory, lagged_rate, _) = covariance.reshape(
+            3, size, 3, size
+        ).swapaxes(1, 2)
         return {
             "metric": system.mobility / system.kT * (memory + memory.T) / 2,
             "response": (equal_time - lagged_rate) / (2 * system.kT),

@@ -50,7 +50,9 @@ def circle(system: System, reach: float = 1.0, turns: int = 1) -> Protocol:
     """The first two controls go round at constant speed, at `reach` times their bounds."""
     phases = 2 * np.pi * turns * np.arange(system.steps) / system.steps
     actions = np.tile(system.controls.action(system.start), (system.steps, 1))
-    actions[:, :2] = reach * np.column_stack([np.cos(phases), np.sin(phases)])[:, : len(system.start)]
+    actions[:, :2] = (
+        reach * np.column_stack([np.cos(phases), np.sin(phases)])[:, : len(system.start)]
+    )
     return Protocol(system.controls.from_action(actions), system.dt)
 
 

@@ -71,19 +71,29 @@ def solve(system: System, *, free_period: bool = False, progress: Progress = sil
 def _require_engine(system: System) -> None:
     require_density(system)
     if system.is_transition:
-        raise InputError(f"{system.name} is a transition, and has no period to free. Set its steps instead.")
+        raise InputError(
+            f"{system.name} is a transition, and has no period to free. Set its steps instead."
+        )
 
 
 def _play(system: System, protocol: Protocol, converged: bool, progress: Progress) -> Record:
     progress("confirming a value")
     result, limit = evaluate_protocol(system, protocol, split=False), bound(system)
-    if limit is not None and result.value > limit + 5 * result.stderr + 1e-6 * system.kT / system.duration:
+    if (
+        limit is not None
+        and result.value > limit + 5 * result.stderr + 1e-6 * system.kT / system.duration
+    ):
         raise NumericalError(
-            f"A protocol for {system.name} gave {result.value:.7g}, above the bound of {limit:.7g}. "
-            "That is a numerical fault: please report it with the system."
+            f"A protocol for {system.name} gave {result.value:.7g}, above the bound of "
+            f"{limit:.7g}. That is a numerical fault: please report it with the system."
         )
     controls = protocol.controls.tolist()
-    return {"controls": controls, "played": result.value, "stderr": result.stderr, "converged": converged}
+    return {
+        "controls": controls,
+        "played": result.value,
+        "stderr": result.stderr,
+        "converged": converged,
+    }
 
 
 def _played(system: System, record: Record) -> Played:
@@ -99,7 +109,9 @@ def _candidates(system: System, progress: Progress) -> list[Candidate]:
         return {"all": [[c.value, c.protocol.controls.tolist(), c.plain] for c in found]}
 
     rows = cached(system, "simple", compute)["all"]
-    return [Candidate(value, Protocol(controls, system.dt), plain) for value, controls, plain in rows]
+    return [
+        Candidate(value, Protocol(controls, system.dt), plain) for value, controls, plain in rows
+    ]
 
 
 def baseline_protocol(system: System, *, progress: Progress = silent) -> Played:
@@ -116,7 +128,9 @@ def baseline_protocol(system: System, *, progress: Progress = silent) -> Played:
 
 def _curve(system: System, record: Record) -> Curve:
     origin = system.start if system.is_transition else 0 * system.start
-    return Curve(origin, np.array(record["coefficients"]), system.duration, not system.is_transition)
+    return Curve(
+        origin, np.array(record["coefficients"]), system.duration, not system.is_transition
+    )
 
 
 def _search_curve(system: System, progress: Progress = silent) -> Record:
@@ -133,11 +147,10 @@ def lorentz_protocol(system: System, *, progress: Progress = silent) -> Lorentz:
         found = known(system).get("lorentz") or _search_curve(system, progress)
         curve, landscape = _curve(system, found), lorentz.landscape_for(system, progress)
         progress("counterdiabatic term")
-        predicted = lorentz.confirmed_prediction(system, curve, landscape)
+        predicted, protocol = lorentz.realise(system, curve, landscape)
         size = abs(predicted) + system.kT / (1 if system.is_transition else system.duration)
         agrees = abs(predicted - found.get("searched", predicted)) <= _PREDICTION_AGREEMENT * size
         converged = bool(found["converged"] and agrees)
-        protocol = lorentz.counterdiabatic_protocol(system, curve, landscape)
         bare = _play(system, lorentz.curve_protocol(system, curve), converged, progress)
         extras = {"coefficients": found["coefficients"], "predicted": predicted, "bare": bare}
         return _play(system, protocol, converged, progress) | extras
@@ -153,23 +166,33 @@ def lorentz_protocol(system: System, *, progress: Progress = silent) -> Lorentz:
 
 def _search_best(system: System, progress: Progress = silent) -> Optimum:
     """Starting from the Lorentz protocol too makes sure that the result is no worse than it."""
-    starts = [candidate.protocol for candidate in _candidates(system, progress) if np.isfinite(candidate.value)]
+    starts = [
+        candidate.protocol
+        for candidate in _candidates(system, progress)
+        if np.isfinite(candidate.value)
+    ]
     with contextlib.suppress(LorentzGymError):  # the search does not depend on there being one
         starts.insert(0, lorentz_protocol(system, progress=progress).protocol)
     return best_at_period(system, starts, progress)
 
 
-def best_protocol(system: System, *, free_period: bool = False, progress: Progress = silent) -> Played:
+def best_protocol(
+    system: System, *, free_period: bool = False, progress: Progress = silent
+) -> Played:
     """The best known protocol with held, bounded controls: of the system's steps, or of any."""
     (_require_engine if free_period else require_density)(system)
     kind = "free_period" if free_period else "best"
 
     def compute() -> Record:
         if shipped := known(system).get(kind):
-            return _play(system, Protocol(shipped["controls"], system.dt), shipped["converged"], progress)
+            return _play(
+                system, Protocol(shipped["controls"], system.dt), shipped["converged"], progress
+            )
         if free_period:
             own = best_protocol(system, progress=progress)
-            found = best_over_periods(system, Optimum(own.played, own.protocol, own.converged), progress)
+            found = best_over_periods(
+                system, Optimum(own.played, own.protocol, own.converged), progress
+            )
         else:
             found = _search_best(system, progress)
         return _play(system, found.protocol, found.converged, progress)

@@ -13,7 +13,7 @@ _MOST_FUNCTIONS = 3000
 
 
 class TrialFunctions:
-    """Harmonics of periodic coordinates and Hermite polynomials of the others, up to a total order."""
+    """Harmonics of periodic coordinates and Hermite polynomials of others, to a total order."""
 
     def __init__(self, system: System, samples: Array, order: int) -> None:
         self._periods, self._order = system.periods, order
@@ -29,7 +29,9 @@ class TrialFunctions:
             for a, b in itertools.product(range(1, len(degrees[i])), range(1, len(degrees[j])))
             if degrees[i][a] + degrees[j][b] <= order
         ]
-        require_count(f"The number of trial functions of order {order}", len(terms), _MOST_FUNCTIONS)
+        require_count(
+            f"The number of trial functions of order {order}", len(terms), _MOST_FUNCTIONS
+        )
         self._terms = np.array(terms).T
 
     def _tables(self, points: Array) -> tuple[Array, Array]:
@@ -41,8 +43,8 @@ class TrialFunctions:
             if period:
                 waves = np.exp(2j * np.pi / period * points[:, i]) ** harmonics
                 values[i, 1:] = np.vstack([waves.real, waves.imag])
-                waves *= 2j * np.pi / period * harmonics
-                slopes[i, 1:] = np.vstack([waves.real, waves.imag])
+                turned = 2j * np.pi / period * harmonics * waves
+                slopes[i, 1:] = np.vstack([turned.real, turned.imag])
             else:
                 scaled = (points[:, i] - self._centre[i]) / self._scale[i]
                 values[i, : order + 1] = hermite_e.hermevander(scaled, order).T

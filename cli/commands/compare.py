@@ -28,7 +28,10 @@ def run(args: argparse.Namespace) -> Output:
     folder = output_folder(args.out or unused_folder(system.name, "comparison"))
     runs = {label: entry for label, (_, entry) in entries.items() if isinstance(entry, Run)}
     with status_line() as progress:
-        scores = {label: score_policy(*entry, split=True, progress=progress) for label, entry in entries.items()}
+        scores = {
+            label: score_policy(*entry, split=True, progress=progress)
+            for label, entry in entries.items()
+        }
         solution = solve(system, progress=progress)
         # Show the best of any period if it is what some entry was scored against.
         if solution.best and any(score.best != solution.best.played for score in scores.values()):
@@ -42,10 +45,19 @@ def run(args: argparse.Namespace) -> Output:
         sections = [report.result_section(table)]
         if spread:
             tables.append(Table(list(spread[0]), [list(group.values()) for group in spread]))
-            sections.append(report.Section("Spread over seeds", "Runs with the same agent and settings.", tables[1]))
+            sections.append(
+                report.Section(
+                    "Spread over seeds", "Runs with the same agent and settings.", tables[1]
+                )
+            )
         protocols = {label: score.protocol for label, score in scores.items()}
-        sections += [*report.figure_sections(system, solution, runs, protocols), report.system_section(system)]
-        page = report.write_report(folder, f"Comparison on {system.name}", system.description, sections, notes)
+        sections += [
+            *report.figure_sections(system, solution, runs, protocols),
+            report.system_section(system),
+        ]
+        page = report.write_report(
+            folder, f"Comparison on {system.name}", system.description, sections, notes
+        )
     data = {"entries": rows, "spread": spread, "report": str(page), **solution_data(solution)}
     return Output(data, "\n\n".join([*map(str, tables), *notes, f"Open {page}"]))
 
@@ -60,7 +72,10 @@ def _table(narrow: Table, rows: list[dict[str, Any]]) -> Table:
     names = ["efficiency", *(field.name for field in fields(Ledger))]
     extras = [[row[name] for name in names] for row in rows]
     extras += [[None] * len(names)] * (len(narrow.rows) - len(rows))
-    return Table([*narrow.header, *names], [[*row, *extra] for row, extra in zip(narrow.rows, extras, strict=True)])
+    return Table(
+        [*narrow.header, *names],
+        [[*row, *extra] for row, extra in zip(narrow.rows, extras, strict=True)],
+    )
 
 
 def _spread(runs: Mapping[str, Run], scores: Mapping[str, Score]) -> list[dict[str, Any]]:
@@ -72,6 +87,10 @@ def _spread(runs: Mapping[str, Run], scores: Mapping[str, Score]) -> list[dict[s
         if len(members) > 1:
             of = "value" if members[0].score is None else "score"
             values = [getattr(member, of) for member in members]
-            summary = {"median": statistics.median(values), "lowest": min(values), "highest": max(values)}
+            summary = {
+                "median": statistics.median(values),
+                "lowest": min(values),
+                "highest": max(values),
+            }
             spread.append({"agent": agent, "runs": len(values), "of": of, **summary})
     return spread

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
@@ -20,23 +21,38 @@ _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99)
 def run(args: argparse.Namespace) -> Output:
     system, entry = entry_of(args.file, system_of(args), args.clip)
     backend = args.backend or default_backend(system)
-    options = {"backend": backend, "seed": require_count("--seed", args.seed, least=0), "split": True}
+    options: dict[str, Any] = {
+        "backend": backend,
+        "seed": require_count("--seed", args.seed, least=0),
+        "split": True,
+    }
     if args.particles is not None:
         options["particles"] = require_count("--particles", args.particles)
-    if args.work_out and new_file(args.work_out) and not (backend == "particles" and isinstance(entry, Protocol)):
-        raise InputError("--work-out needs single trajectories. Give a protocol file and --backend particles.")
+    if (
+        args.work_out
+        and new_file(args.work_out)
+        and not (backend == "particles" and isinstance(entry, Protocol))
+    ):
+        raise InputError(
+            "--work-out needs single trajectories. Give a protocol file and --backend particles."
+        )
     if isinstance(entry, Protocol):
         result, protocol = evaluate_protocol(system, entry, **options), entry
     else:
         result, protocol = evaluate_policy(system, entry, entry.observation_mode, **options)
-    ledger, facts = asdict(result.ledger), {"efficiency": result.ledger.efficiency, "backend": backend}
+    ledger, facts = (
+        asdict(result.ledger),
+        {"efficiency": result.ledger.efficiency, "backend": backend},
+    )
     facts |= {"steps": len(protocol), "duration": protocol.duration}
     data = {"value": result.value, "stderr": result.stderr, "ledger": ledger, **facts}
     rows = {"value": with_error(result.value, result.stderr), **ledger, **facts}
     if (work := result.work_samples) is not None:
         quantiles = dict(zip(map(str, _QUANTILES), np.quantile(work, _QUANTILES), strict=True))
         data["work"] = {"mean": work.mean(), "std": work.std(ddof=1), "quantiles": quantiles}
-        rows["work per trajectory"] = f"mean {work.mean():.4g}, standard deviation {work.std(ddof=1):.4g}"
+        rows["work per trajectory"] = (
+            f"mean {work.mean():.4g}, standard deviation {work.std(ddof=1):.4g}"
+        )
         if args.work_out:
             write_csv(args.work_out, ({"w_out": value} for value in work.tolist()))
     header = (system.name, "total" if system.is_transition else "per unit time")

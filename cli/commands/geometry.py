@@ -40,13 +40,21 @@ def _at_point(system: System, args: argparse.Namespace) -> tuple[dict[str, Any],
         geometry, errors = estimate.value, estimate.stderr.parts()
     else:
         geometry = geometry_at(system, point)
-    data = geometry.parts() | {"magnetic_field": geometry.magnetic_field, "counterdiabatic": geometry.counterdiabatic}
+    data = geometry.parts() | {
+        "magnetic_field": geometry.magnetic_field,
+        "counterdiabatic": geometry.counterdiabatic,
+    }
     del data["final_energy"]
     lines = [cell_text(f"{system.name} at {system.controls.describe(point)}")]
     for name, value in data.items():
-        lines.append(f"{name:16}{_text(value)}" + (f"\n{'±':>15} {_text(errors[name])}" if name in errors else ""))
+        lines.append(
+            f"{name:16}{_text(value)}"
+            + (f"\n{'±':>15} {_text(errors[name])}" if name in errors else "")
+        )
     return {"controls": names, "point": point, **data, "stderr": errors or None}, lines
 
 
 def _text(values: Any) -> str:
-    return np.array2string(np.asarray(values), formatter={"float_kind": "{:13.7g}".format}, prefix=" " * 16)
+    return np.array2string(
+        np.asarray(values), formatter={"float_kind": "{:13.7g}".format}, prefix=" " * 16
+    )

@@ -26,6 +26,7 @@ def run(args: argparse.Namespace) -> Output:
         lines += [
             f"{system.name} ({kind}): {system.description}",
             f"  controls:   {system.controls.describe_bounds()}",
-            "  parameters: " + ", ".join(f"{name}={value:g}" for name, value in system.parameters.items()),
+            "  parameters: "
+            + ", ".join(f"{name}={value:g}" for name, value in system.parameters.items()),
         ]
     return Output({"systems": entries}, "\n".join(map(cell_text, lines)))

@@ -12,7 +12,11 @@ from lorentz_gym.theory_baselines.regenerate import search_known
 
 
 def run(args: argparse.Namespace) -> Output:
-    systems, folder, files = list(map(load_system, args.envs or BUILT_IN)), output_folder(args.out), []
+    systems, folder, files = (
+        list(map(load_system, args.envs or BUILT_IN)),
+        output_folder(args.out),
+        [],
+    )
     for system in systems:
         with status_line() as progress:
             record = search_known(system, progress)

@@ -14,7 +14,9 @@ from lorentz_gym.physics.cache import output_folder, write_atomically
 from lorentz_gym.physics.errors import require_choice
 
 _HEADER = ("check", "measured", "predicted", "tolerance", "holds")
-_PAPER = 'Zhong, Frim and DeWeese, "Optimal active engines obey the thermodynamic Lorentz force law".'
+_PAPER = (
+    'Zhong, Frim and DeWeese, "Optimal active engines obey the thermodynamic Lorentz force law".'
+)
 
 
 def run(args: argparse.Namespace) -> Output:
@@ -33,7 +35,9 @@ def run(args: argparse.Namespace) -> Output:
             lines.append(f"{name}: {statement}\n{table}")
     page = report.write_report(folder, "The paper, reproduced", _PAPER, sections)
     failed = any(not check["holds"] for checks in data.values() for check in checks)
-    return Output({"claims": data, "report": str(page)}, "\n\n".join([*lines, f"Open {page}"]), int(failed))
+    return Output(
+        {"claims": data, "report": str(page)}, "\n\n".join([*lines, f"Open {page}"]), int(failed)
+    )
 
 
 def _drawn(plot: Plot) -> Figure:

@@ -21,4 +21,7 @@ def run(args: argparse.Namespace) -> Output:
             write_protocol(folder / f"{name}.csv", system, played.protocol)
             files.append(str(folder / f"{name}.csv"))
     lines = [str(standings(system, solution)), *remarks(system, ())]
-    return Output(solution_data(solution) | {"files": files}, "\n".join(lines + [f"Wrote {file}" for file in files]))
+    return Output(
+        solution_data(solution) | {"files": files},
+        "\n".join(lines + [f"Wrote {file}" for file in files]),
+    )

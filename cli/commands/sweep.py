@@ -35,7 +35,9 @@ def run(args: argparse.Namespace) -> Output:
     failed = sum(bool(row["error"]) for row in rows)
     table = Table(list(rows[0]), [list(row.values()) for row in rows])
     text = f"{table}\n\n{len(rows) - failed} of {len(rows)} jobs finished. Wrote {folder / RESULTS}"
-    return Output({"jobs": rows, "failed": failed, "results": str(folder / RESULTS)}, text, int(failed > 0))
+    return Output(
+        {"jobs": rows, "failed": failed, "results": str(folder / RESULTS)}, text, int(failed > 0)
+    )
 
 
 def _plan(path: Path) -> list[dict[str, Any]]:
@@ -49,10 +51,23 @@ def _plan(path: Path) -> list[dict[str, Any]]:
             if type(value) is not type(_DEFAULTS[key]) or value == []:
                 raise InputError(f"In {path}, {key} is {value!r}. Write it like {_DEFAULTS[key]}.")
         names = map(str, block.get("systems", _DEFAULTS["systems"]))
-        block["systems"] = [n if n in BUILT_IN or not Path(n).suffix else path.parent / n for n in names]
+        block["systems"] = [
+            n if n in BUILT_IN or not Path(n).suffix else path.parent / n for n in names
+        ]
     return blocks
 
 
 def _jobs(block: Mapping[str, Any], args: argparse.Namespace) -> list[Job]:
-    values = {k: v if isinstance(v, list) and v else [v] for k, v in (block["set"] | pairs(args.set)).items()}
-    return list(expand(block["systems"], block["agents"], block["seeds"], values, block["settings"] | settings_of(args)))
+    values = {
+        k: v if isinstance(v, list) and v else [v]
+        for k, v in (block["set"] | pairs(args.set)).items()
+    }
+    return list(
+        expand(
+            block["systems"],
+            block["agents"],
+            block["seeds"],
+            values,
+            block["settings"] | settings_of(args),
+        )
+    )

@@ -21,14 +21,24 @@ from lorentz_gym.physics.system import System
 from lorentz_gym.physics.threads import thread_limit
 from lorentz_gym.theory_baselines import solve
 
-_KEYWORDS = ("observation", "backend", "particles", "cycles")  # of the environment: --set takes them
+_KEYWORDS = (
+    "observation",
+    "backend",
+    "particles",
+    "cycles",
+)  # of the environment: --set takes them
 
 
 def run(args: argparse.Namespace) -> Output:
     began = time.monotonic()
     with thread_limit(args.threads), status_line() as progress:
         with _training_bar() as watcher:
-            options = {"device": args.device, "threads": args.threads, "watcher": watcher, "progress": progress}
+            options = {
+                "device": args.device,
+                "threads": args.threads,
+                "watcher": watcher,
+                "progress": progress,
+            }
             if (folder := _folder_to_resume(args)) is not None:
                 finished = resume(folder, **options)
             else:
@@ -44,14 +54,25 @@ def run(args: argparse.Namespace) -> Output:
     with plain_text():
         sections = [
             report.result_section(table),
-            *report.figure_sections(system, solution, {finished.agent: finished}, {finished.agent: finished.protocol}),
+            *report.figure_sections(
+                system, solution, {finished.agent: finished}, {finished.agent: finished.protocol}
+            ),
             report.system_section(system),
             _settings_section(finished),
         ]
-        page = report.write_report(finished.folder, f"{finished.agent} on {system.name}", system.description, sections, notes)
+        page = report.write_report(
+            finished.folder,
+            f"{finished.agent} on {system.name}",
+            system.description,
+            sections,
+            notes,
+        )
     data = result | {"training_seconds": result["seconds"], "seconds": time.monotonic() - began}
     data |= {"run": str(finished.folder), "report": str(page), **solution_data(solution)}
-    return Output(data, "\n".join([str(table), "", *notes, f"Saved the run in {finished.folder}. Open {page}"]))
+    return Output(
+        data,
+        "\n".join([str(table), "", *notes, f"Saved the run in {finished.folder}. Open {page}"]),
+    )
 
 
 def _requested(args: argparse.Namespace, default: System) -> tuple[System, dict[str, object]]:
@@ -79,13 +100,18 @@ def _folder_to_resume(args: argparse.Namespace) -> Path | None:
         "settings": wanted == stored.settings,
     }.items():
         if not same:
-            raise InputError(f"The run {folder} differs in its {what}, which cannot change. Give just --resume {folder}.")
+            raise InputError(
+                f"The run {folder} differs in its {what}, which cannot change. "
+                f"Give just --resume {folder}."
+            )
     return folder
 
 
 @contextmanager
 def _training_bar() -> Iterator[Watcher]:
-    with progress_bar(desc="training", unit=" steps", unit_scale=True, delay=0.5, position=0) as bar:
+    with progress_bar(
+        desc="training", unit=" steps", unit_scale=True, delay=0.5, position=0
+    ) as bar:
 
         def watch(steps: int, total: int, value: float | None) -> None:
             bar.total = total
@@ -99,4 +125,6 @@ def _training_bar() -> Iterator[Watcher]:
 
 def _settings_section(run: Run) -> report.Section:
     rows = {"seed": run.seed, **dataclasses.asdict(run.settings), **run.versions}
-    return report.Section("Settings and versions", table=Table(("name", "value"), list(rows.items())))
+    return report.Section(
+        "Settings and versions", table=Table(("name", "value"), list(rows.items()))
+    )

@@ -1,4 +1,4 @@
-"""How each client example ends: with the score before and after, and an error if it did not learn."""
+"""How each client ends: with its score before and after, and an error if it did not learn."""
 
 import sys
 

@@ -33,7 +33,7 @@ class Axis:
         return longer.refined(growth)
 
     def part(self, first: int, last: int) -> "Axis":
-        """The window with the same spacing from point `first` up to `last`, which may lie outside."""
+        """The window of equal spacing from point `first` up to `last`, which may lie outside."""
         if (first, last) == (0, self.size):
             return self
         spacing = self.length / self.size
@@ -76,7 +76,7 @@ class Axis:
 
     @functools.cached_property
     def trial_functions(self) -> tuple[Array, Array]:
-        """Values and slopes (size, j) of smooth functions, the constant first, for Ritz's method."""
+        """Values and slopes (size, j) of the functions for Ritz's method, the constant first."""
         values, slopes = self._modes(self.points, self.waves[: round(0.8 * len(self.waves))])
         one = np.ones((self.size, 1))
         if not self.periodic:  # shifting and stretching a density take x and x²

@@ -53,7 +53,9 @@ class Grid(Representation):
         """A first guess at the grid for what was surveyed. `repaired` corrects it."""
         system, axes = region.system, []
         lows, highs = region.extent(-math.log(tolerance * _WINDOW_STRICTNESS))
-        for low, high, period, rate in zip(lows, highs, system.periods, region.stiffness, strict=True):
+        for low, high, period, rate in zip(
+            lows, highs, system.periods, region.stiffness, strict=True
+        ):
             depth = -math.log(tolerance * (1 if period else _WINDOW_STRICTNESS))
             wave = math.sqrt(2 * depth * rate / system.diffusion)  # of the narrowest Gaussian
             points = max(wave * (high - low) / math.pi + 3, 11)
@@ -111,7 +113,9 @@ class Grid(Representation):
         matrix[:, columns, :, columns] = (
             self._diffusions[0] - self.axes[0].derivative * drift[0].T[:, None]
         )
-        matrix[rows, :, rows, :] += self._diffusions[1] - self.axes[1].derivative * drift[1][:, None]
+        matrix[rows, :, rows, :] += (
+            self._diffusions[1] - self.axes[1].derivative * drift[1][:, None]
+        )
         return matrix.reshape(len(self.mass), -1)
 
     @staticmethod
@@ -126,12 +130,15 @@ class Grid(Representation):
     def transport(self, state: Array, rates: Array) -> Array:
         weight = np.maximum(state, self._noise(state)).reshape(self.shape)
         window = self._occupied(state)
-        axes = [axis.part(*part.indices(axis.size)[:2]) for axis, part in zip(self.axes, window, strict=True)]
+        axes = [
+            axis.part(*part.indices(axis.size)[:2])
+            for axis, part in zip(self.axes, window, strict=True)
+        ]
         loads = rates.reshape(-1, *self.shape)[:, *window]
-        fields = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
+        fields: Array = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
         values, gradients = solve_continuity(axes, weight[window], loads)
         fields[:, ENERGY, *window] = values / self.system.mobility
-        fields[:, DRIFT:, *window] = -gradients
+        fields[:, DRIFT:][:, :, *window] = -gradients
         fields = fields.reshape(len(rates), -1, len(state))
         fields[:, POWER] = (fields[:, DRIFT:] * self._force).sum(1)
         return fields
@@ -237,8 +244,12 @@ class Grid(Representation):
         axes = list(self.axes)
         for index, axis in enumerate(axes):
             if not axis.periodic:
-                marginal = np.moveaxis(state.reshape(self.shape), index, 0).reshape(axis.size, -1).sum(1)
-                filled = np.flatnonzero(np.convolve(marginal, [0.25, 0.5, 0.25], "same") > self._limits[index])
+                marginal = (
+                    np.moveaxis(state.reshape(self.shape), index, 0).reshape(axis.size, -1).sum(1)
+                )
+                filled = np.flatnonzero(
+                    np.convolve(marginal, [0.25, 0.5, 0.25], "same") > self._limits[index]
+                )
                 first, last = filled[0], filled[-1]
                 # Moving costs too, so the window stays until a margin is clearly wrong.
                 if not (2 <= first <= 6 and 2 <= axis.size - 1 - last <= 6):

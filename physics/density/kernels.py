@@ -251,7 +251,9 @@ def _apply_adjoint(
         for i in range(rows):
             for j in range(columns):
                 at = np.uint64(i * columns + j)
-                out[at] += fields[DRIFT + 1, at] * stacked[i, j] + stacked[i, np.uint64(columns + j)]
+                out[at] += (
+                    fields[DRIFT + 1, at] * stacked[i, j] + stacked[i, np.uint64(columns + j)]
+                )
                 slopes[DRIFT + 1, at] += gain * stacked[i, j] * state[at]
 
 

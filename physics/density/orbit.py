@@ -42,7 +42,7 @@ class Orbit:
         self.fields = space.fields(self.controls)
         if added is not None:
             self.fields[self.held] += added
-        self._costate = guess._costate if guess and guess.space is space else 0 * space.mass
+        self._costate: Array = guess._costate if guess and guess.space is space else 0 * space.mass
         if system.is_transition:
             self._advance(start_on(space))
         else:
@@ -54,7 +54,11 @@ class Orbit:
         return self.states[-1]
 
     def _fixed_point(
-        self, step: Callable[[Array], Array], linear: Callable[[Array], Array], x: Array, unit: Array
+        self,
+        step: Callable[[Array], Array],
+        linear: Callable[[Array], Array],
+        x: Array,
+        unit: Array,
     ) -> Array:
         """Solve step(x) = x, where `linear` is the linear part. The last call is to step(x)."""
         tolerance = max(self.space.operator[2][1], 1e-12)
@@ -68,7 +72,7 @@ class Orbit:
             if residual <= tolerance * size or not np.isfinite(residual):
                 return image
             if residual < 0.02 * previous:  # the ensemble forgets fast, so repeating is cheapest
-                x, previous = image, residual
+                x, previous = image, float(residual)
                 continue
             target = tolerance * size / 30
             change, _ = gmres(

@@ -92,7 +92,9 @@ class ParticleEnsembles:
         size, kernel = len(members), self._kernel
         threads = min(self._threads, size)
         if threads > 1 and size * self._positions[0].size * (substeps + 1) > _THREADED_WORK:
-            shares = [members[size * i // threads : size * (i + 1) // threads] for i in range(threads)]
+            shares = [
+                members[size * i // threads : size * (i + 1) // threads] for i in range(threads)
+            ]
             finite = all(map_threads(lambda share: kernel(share, *arguments), shares, threads))
         else:
             finite = kernel(members, *arguments)

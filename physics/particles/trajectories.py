@@ -15,8 +15,13 @@ _MOST_CYCLES = 4096
 
 class _Trajectories:
     def __init__(self, system: System, protocol: Protocol, particles: int, seed: int) -> None:
-        self._particles, self._members = particles, np.arange(count := -(-particles // _MEMBER_SIZE))
-        self.ensembles = ParticleEnsembles(system, count, -(-particles // count), stationary_sampler)
+        self._particles, self._members = (
+            particles,
+            np.arange(count := -(-particles // _MEMBER_SIZE)),
+        )
+        self.ensembles = ParticleEnsembles(
+            system, count, -(-particles // count), stationary_sampler
+        )
         for member, rng in enumerate(np.random.default_rng(seed).spawn(count)):
             self.ensembles.reset(member, rng)
         self._rows = protocol.rows_with_ends(system)

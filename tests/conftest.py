@@ -1,0 +1,33 @@
+import json
+import os
+import shutil
+import tempfile
+
+import pytest
+
+# Test processes share the cores, and must not depend on, or disturb, the user's cache.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+_OWN_CACHE = None
+if "LORENTZ_GYM_CACHE" not in os.environ:
+    _OWN_CACHE = os.environ["LORENTZ_GYM_CACHE"] = tempfile.mkdtemp(prefix="lorentz-gym-tests-")
+
+
+def pytest_unconfigure():
+    if _OWN_CACHE:
+        shutil.rmtree(_OWN_CACHE, ignore_errors=True)
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs the command line in an empty folder, and returns its JSON."""
+    from lorentz_gym.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        code = main([*map(str, words), "--json"])
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return json.loads(out) if out else err
+
+    return run

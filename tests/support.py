@@ -1,0 +1,71 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from lorentz_gym import Protocol, System
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "examples"
+ODD = {"mobility": 0.7, "kT": 1.3}
+PLANAR = ("Vortex", "ActiveBrownian", "ActiveOU")
+
+
+def phases(system):
+    return 2 * np.pi * np.arange(system.steps) / system.steps
+
+
+def circle(system, radius):
+    p = phases(system)
+    return Protocol(radius * np.column_stack([np.cos(p), np.sin(p)]), system.dt)
+
+
+def wave(system, first, second):
+    """U = −first · cos(x − p) − second · sin 2(x − p)"""
+    p = phases(system)
+    columns = [
+        first * np.cos(p),
+        first * np.sin(p),
+        -second * np.sin(2 * p),
+        second * np.cos(2 * p),
+    ]
+    return Protocol(np.column_stack(columns), system.dt)
+
+
+def line_system(potential="k*x^2/2", coordinate=None, **changes):
+    """A small transition in one coordinate x with one control k."""
+    definition = {
+        "potential": potential,
+        "parameters": {"dt": 0.05, "steps": 10, **ODD},
+        "coordinates": {"x": coordinate or {}},
+        "controls": [{"names": ["k"], "low": 1, "high": 4, "start": 1, "end": 3}],
+    }
+    return System(**definition | changes)
+
+
+def assert_within_errors(measured, stderr, expected, relative=0.0):
+    gap = np.abs(np.asarray(measured) - expected)
+    assert np.all(gap <= 4 * np.asarray(stderr) + relative * np.abs(expected)), (
+        measured,
+        stderr,
+        expected,
+    )
+
+
+def python(*arguments, cwd=None, **environment):
+    """Run a fresh interpreter, and return what it printed. A variable set to None is removed."""
+    merged = {k: str(v) for k, v in (os.environ | environment).items() if v is not None}
+    result = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=merged,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
