@@ -27,7 +27,12 @@ _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "
 
 
 class _TrainingEnvs(SB3VecEnv):
-    """Rewards in `reward_unit`, so that the critic's targets have one size in any units."""
+    """What the critic learns from. Scores always come from the plain reward.
+
+    Stored energy serves as a baseline, in the form γ⟨U⟩' − ⟨U⟩ that leaves the best policy as it
+    is. An engine's mean reward is taken off too. Past the rim of a disc exploring is free, which
+    lures the policy out to where it cannot steer, so overshooting has a small cost.
+    """
 
     def __init__(self, system: System, settings: ActorCriticSettings, threads: int) -> None:
         envs = LorentzVectorEnv(
@@ -44,7 +49,7 @@ class _TrainingEnvs(SB3VecEnv):
         self._unit, self._gamma = settings.reward_unit, settings.gamma
         self._share = settings.energy_baseline * system.objective.w_out
         self._continuing, self._average = not system.is_transition, 0.0
-        self._same_ball, self._overshoot_cost = system.controls.same_ball, settings.overshoot_cost
+        self._same_ball, self._overshoot_cost = system.controls.same_ball, settings.overshoot_cost * system.kT
         self._memory = 1 / (4 * system.steps)
         self._energies = np.zeros(settings.envs)
 

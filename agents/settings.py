@@ -26,12 +26,12 @@ class Settings:
     observation: str
     backend: str
     particles: int
-    envs: int
     hidden: tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class ActorCriticSettings(Settings):
+    envs: int
     learning_rate: float
     gamma: float
     batch_size: int
@@ -76,6 +76,7 @@ class GradientSettings(Settings):
 
 @dataclass(frozen=True)
 class ESSettings(Settings):
+    envs: int
     sigma: float
     cycles: int
 
@@ -120,7 +121,10 @@ def checked_settings(agent: str, values: Mapping[str, Any]) -> Settings:
     kinds = {field.name: field.type for field in dataclasses.fields(AGENTS[agent])}
     for name in values:
         require_choice(f"setting of {agent}:", name, kinds)
-    return AGENTS[agent](**{name: _checked(name, kinds[name], v) for name, v in values.items()})
+    settings = AGENTS[agent](**{name: _checked(name, kinds[name], v) for name, v in values.items()})
+    if isinstance(settings, PPOSettings):
+        require_count("envs × n_steps", settings.envs * settings.n_steps, 10**7, least=2)
+    return settings
 
 
 @functools.cache
@@ -146,9 +150,8 @@ def _from_scales(agent: str, system: System) -> dict[str, Any]:
         "gamma": 1.0 if system.is_transition else round(1 - 1 / (steps + 1), 5),
         "n_steps": min(max(steps, 16), 256),
         "reward_unit": system.kT,
-        "overshoot_cost": 0.5 * system.kT,
         "log_std_init": round(noise - 0.5, 2),
-        "log_std_target": round(noise - 1.5, 2),
+        "log_std_target": round(noise - 1.0, 2),
         "horizon": steps,
         "lookahead": max(steps // 3, 4),
     }

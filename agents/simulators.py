@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.density.ensemble import moment_vectors, resolved_step
 from lorentz_gym.physics.density.fitting import ROUGH, representation_for
 from lorentz_gym.physics.density.representation import Representation
 from lorentz_gym.physics.density.stationary import starting_state
@@ -50,12 +49,12 @@ class _DensityStep(torch.autograd.Function):
             np.array([duration]),
         )
         window = owner.space.following(state.numpy())
-        ctx.space, ctx.states, energies = resolved_step(
-            window, window.adopt(state.numpy(), ctx.source), ctx.control, ctx.duration
+        readings = np.empty((1, 3 + len(window.moments)))
+        ctx.space, ctx.states = window.hold(
+            window.adopt(state.numpy(), ctx.source), ctx.control, ctx.duration, readings
         )
         owner.space = ctx.space
-        readings = np.concatenate([energies[0], moment_vectors(ctx.space) @ ctx.states[1]])
-        return torch.from_numpy(ctx.states[1]), torch.from_numpy(readings)
+        return torch.from_numpy(ctx.states[1]), torch.from_numpy(readings[0])
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
@@ -65,7 +64,7 @@ class _DensityStep(torch.autograd.Function):
             space.fields(ctx.control),
             ctx.duration,
             of_readings[None, :3].copy(),
-            of_state + of_readings[3:] @ moment_vectors(space),
+            of_state + of_readings[3:] @ space.moments,
         )
         of_control = space.control_gradient(ctx.control, of_fields)[0]
         # Mass is conserved, so a constant does nothing. Without it, a window's edge does no harm.

@@ -55,10 +55,13 @@ class Survey:
 
     @functools.cached_property
     def fastest_rate(self) -> float:
-        """The drift's slope J, or the rate |𝓛J| / |J| at which J varies on a path if larger."""
+        """The largest of the drift's slope J, its rotation, and how fast J varies on a path.
+
+        Rotation counts fourfold, since an error in phase adds up where one in decay fades.
+        """
         points, controls = self._meetings
         slopes = self._jacobian(points)
-        slope = float(np.linalg.norm(slopes, 2, axis=(1, 2)).max())
+        slope = _largest(slopes)
         if slope == 0:
             return 0.0
         moment = 0.01 / slope
@@ -66,7 +69,12 @@ class Survey:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], points.shape)
         kick = math.sqrt(2 * self.system.diffusion * moment) * signs
         change = (self._jacobian(moved + kick) + self._jacobian(moved - kick)) / 2 - slopes
-        return max(slope, float(np.linalg.norm(change, 2, axis=(1, 2)).max()) / (moment * slope))
+        rotation = _largest((slopes - slopes.swapaxes(1, 2)) / 2)
+        return max(slope, 4 * rotation, _largest(change) / (moment * slope))
+
+
+def _largest(matrices: Array) -> float:
+    return float(np.linalg.norm(matrices, 2, axis=(1, 2)).max())
 
 
 @functools.lru_cache(maxsize=32)

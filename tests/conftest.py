@@ -25,6 +25,7 @@ def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*words, status=0):
+        capsys.readouterr()
         code = main([*map(str, words), "--json"])
         out, err = capsys.readouterr()
         assert code == status, err

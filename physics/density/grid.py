@@ -43,10 +43,10 @@ class Grid(Representation):
         self._limits = [tolerance * (1 if a.periodic else _WINDOW_STRICTNESS) for a in axes]
         self._diffusions = [system.diffusion * axis.derivative @ axis.derivative for axis in axes]
         pairs = zip(axes, self._diffusions, strict=True)
-        left, *rest = (np.hstack([-axis.derivative, diffusion]) for axis, diffusion in pairs)
+        *first, last = (np.hstack([-axis.derivative, diffusion]) for axis, diffusion in pairs)
         truncation = max(tolerance * _SERIES_STRICTNESS[len(axes) - 1], 1e-15)
         numbers = [system.diffusion, truncation, *(axis.waves[-1] for axis in axes)]
-        self.operator = left, rest[0].T.copy() if rest else np.empty((0, 0)), np.array(numbers)
+        self.operator = first[0] if first else np.empty((0, 0)), last.T.copy(), np.array(numbers)
 
     @classmethod
     def fitting(cls, region: Survey, tolerance: float) -> "Grid":
@@ -202,7 +202,7 @@ class Grid(Representation):
 
     @functools.cached_property
     def _gauges(self) -> Array:
-        """Vectors whose products with a state that is held accurately all lie within ±1."""
+        """The gauges by axis, strip and kind."""
         rows = []
         for index, (axis, limit) in enumerate(zip(self.axes, self._limits, strict=True)):
             for other in self._cross_sections(index):
@@ -218,9 +218,10 @@ class Grid(Representation):
         strips = np.arange(size) * 4 // size
         return [(strips == strip)[None].astype(float) for strip in range(4)]
 
-    def holds(self, state: Array) -> bool:
-        readings = self._gauges.reshape(-1, len(state)) @ state
-        return readings @ readings <= 1
+    @functools.cached_property
+    def gauges(self) -> Array:
+        rows = self._gauges.reshape(-1, len(self.mass))
+        return rows[rows.any(1)]
 
     def repaired(self, states: Array) -> "Grid":
         readings = np.abs(self._gauges @ states.T).max(axis=(1, 3))

@@ -5,8 +5,8 @@ diffusion dominates, and as efficient when advection does. With w = (h 𝓛 + sh
 
     F_0 = 1,  F_1 = w,  F_2 = w F_1 − 2 q F_0,  F_{k+1} = w F_k − q F_{k−1}.
 
-An operator is (left, right, numbers). On a grid, `left` is [−∂, D ∂²] along the first axis and
-`right` its transpose along the second (empty in one dimension). For moments, both are empty.
+An operator is (left, right, numbers). On a grid, `right` is [−∂, D ∂²]ᵀ along the last axis, and
+`left` is [−∂, D ∂²] along the first of two, or else empty. For moments, both are empty.
 `fields` holds the energy, the input power and then the drift, each laid out like a state.
 """
 
@@ -29,6 +29,16 @@ def _product(a: Array, b: Array, out: Array) -> None:
     np.dot(a, b, out)
 
 
+@counted
+def _transposed(matrix: Array) -> Array:
+    """A copy, so that one compiled form of `_product` serves for everything."""
+    result = np.empty((matrix.shape[1], matrix.shape[0]))
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            result[j, i] = matrix[i, j]
+    return result
+
+
 @summing
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
@@ -49,9 +59,9 @@ def _combine(out: Array, keep: float, weight: float, a: Array) -> None:
 
 
 @summing
-def _ellipse(left: Array, numbers: Array, fields: Array, time: float) -> tuple[int, float, float]:
+def _ellipse(right: Array, numbers: Array, fields: Array, time: float) -> tuple[int, float, float]:
     """The number of substeps, and the real and imaginary semi-axes for one of them."""
-    if left.size == 0:
+    if right.size == 0:
         side, norm = int(math.sqrt(fields.shape[1]) + 0.5), 0.0
         for i in range(side - 1):
             for j in range(side - 1):
@@ -114,7 +124,7 @@ def _apply(
 ) -> None:
     """out = 𝓛 state."""
     n = state.size
-    if left.size == 0:
+    if right.size == 0:
         side = int(math.sqrt(n) + 0.5)
         for i in range(side):
             for j in range(side):
@@ -124,22 +134,21 @@ def _apply(
                     total += fields[DRIFT, j * side + k] * state[i * side + k]
                 out[i * side + j] = total
         return
-    for i in range(n):
-        work[0, i] = fields[DRIFT, i] * state[i]
-        work[1, i] = state[i]
-    if right.size == 0:
-        _product(left, work[:2].reshape(2 * n), out)
-        return
-    rows, columns = left.shape[0], right.shape[1]
-    _product(left, work[:2].reshape(2 * rows, columns), out.reshape(rows, columns))
+    columns, last = right.shape[1], fields.shape[0] - 1
+    rows = n // columns
     stacked = work[:2].reshape(rows, 2 * columns)
     for i in range(rows):
         for j in range(columns):
             at = np.uint64(i * columns + j)
-            stacked[i, j] = fields[DRIFT + 1, at] * state[at]
+            stacked[i, j] = fields[last, at] * state[at]
             stacked[i, np.uint64(columns + j)] = state[at]
-    _product(stacked, right, work[2].reshape(rows, columns))
-    _combine(out, 1.0, 1.0, work[2])
+    _product(stacked, right, out.reshape(rows, columns))
+    if left.size:
+        for i in range(n):
+            work[0, i] = fields[DRIFT, i] * state[i]
+            work[1, i] = state[i]
+        _product(left, work[:2].reshape(2 * rows, columns), work[2].reshape(rows, columns))
+        _combine(out, 1.0, 1.0, work[2])
 
 
 @summing
@@ -195,7 +204,7 @@ def play(
         _combine(state, 0.0, 1.0, states[row])
         energies[row, 0] = _dot(held[ENERGY], state)
         if durations[row] > 0:
-            substeps, a, b = _ellipse(left, numbers, held, durations[row])
+            substeps, a, b = _ellipse(right, numbers, held, durations[row])
             h, terms = durations[row] / substeps, _series(a, b, numbers[TOLERANCE], weights)
             for _ in range(substeps):
                 w_nc += _substep(
@@ -203,6 +212,30 @@ def play(
                 )
         energies[row, 1] = _dot(held[ENERGY], state)
         energies[row, 2] = w_nc
+
+
+@entry_point(
+    f"b1({_OPERATOR}, f8[:, :, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])"
+)
+def hold(
+    left: Array,
+    right: Array,
+    numbers: Array,
+    fields: Array,
+    duration: Array,
+    states: Array,
+    readings: Array,
+    moments: Array,
+    gauges: Array,
+) -> bool:
+    """`play` one row, read the moments after the energies, and say if all gauges are within ±1."""
+    play(left, right, numbers, fields, duration, states, readings)
+    within = math.isfinite(readings[0, 1])
+    for k in range(moments.shape[0]):
+        readings[0, 3 + k] = _dot(moments[k], states[1])
+    for k in range(gauges.shape[0]):
+        within &= abs(_dot(gauges[k], states[1])) <= 1
+    return within
 
 
 @summing
@@ -218,9 +251,12 @@ def _apply_adjoint(
     work: Array,
     out: Array,
 ) -> None:
-    """out = 𝓛ᵀ costate, and slopes += gain · ∂(costate · 𝓛 state) / ∂ drift."""
+    """out = 𝓛ᵀ costate, and slopes += gain · ∂(costate · 𝓛 state) / ∂ drift.
+
+    Here `left` and `right` come transposed.
+    """
     n = costate.size
-    if left.size == 0:
+    if right.size == 0:
         side = int(math.sqrt(n) + 0.5)
         for i in range(side):
             for j in range(side):
@@ -235,26 +271,20 @@ def _apply_adjoint(
         for i in range(side - 1):
             out[n - 1] += 2 * numbers[DIFFUSION] * costate[i * side + i]
         return
-    rows = left.shape[0]
-    columns = n // rows
-    if right.size == 0:
-        _product(costate, left, work[:2].reshape(2 * n))
-    else:
-        _product(left.T, costate.reshape(rows, columns), work[:2].reshape(2 * rows, columns))
-    for i in range(n):
-        out[i] = fields[DRIFT, i] * work[0, i] + work[1, i]
-    for i in range(n):
-        slopes[DRIFT, i] += gain * work[0, i] * state[i]
-    if right.size:
-        stacked = work[:2].reshape(rows, 2 * columns)
-        _product(costate.reshape(rows, columns), right.T, stacked)
-        for i in range(rows):
-            for j in range(columns):
-                at = np.uint64(i * columns + j)
-                out[at] += (
-                    fields[DRIFT + 1, at] * stacked[i, j] + stacked[i, np.uint64(columns + j)]
-                )
-                slopes[DRIFT + 1, at] += gain * stacked[i, j] * state[at]
+    columns, last = right.shape[0], fields.shape[0] - 1
+    rows = n // columns
+    stacked = work[:2].reshape(rows, 2 * columns)
+    _product(costate.reshape(rows, columns), right, stacked)
+    for i in range(rows):
+        for j in range(columns):
+            at = np.uint64(i * columns + j)
+            out[at] = fields[last, at] * stacked[i, j] + stacked[i, np.uint64(columns + j)]
+            slopes[last, at] += gain * stacked[i, j] * state[at]
+    if left.size:
+        _product(left, costate.reshape(rows, columns), work[:2].reshape(2 * rows, columns))
+        for i in range(n):
+            out[i] += fields[DRIFT, i] * work[0, i] + work[1, i]
+            slopes[DRIFT, i] += gain * work[0, i] * state[i]
 
 
 @entry_point(
@@ -277,15 +307,21 @@ def pull_back(
     halves the cost.
     """
     n, wanted = costate.size, field_slopes.size > 0
+    left_t, right_t = _transposed(left), _transposed(right)
     scratch, weights = np.zeros((8, n)), np.empty((2, _TERMS))
-    sums, work, state, unused = scratch[:3], scratch[3:6], scratch[6], np.zeros(fields.shape[1:])
+    sums, work, state, unused = (
+        scratch[:3],
+        scratch[3:6],
+        scratch[6],
+        np.zeros((fields.shape[1], n)),
+    )
     for row in range(durations.size - 1, -1, -1):
         held, slopes = fields[row], field_slopes[row] if wanted else unused
         _combine(costate, 1.0, energy_slopes[row, 1], held[ENERGY])
         _combine(slopes[ENERGY], 1.0, energy_slopes[row, 0], states[row])
         _combine(slopes[ENERGY], 1.0, energy_slopes[row, 1], states[row + 1])
         if durations[row] > 0:
-            substeps, a, b = _ellipse(left, numbers, held, durations[row])
+            substeps, a, b = _ellipse(right, numbers, held, durations[row])
             h, terms = durations[row] / substeps, _series(a, b, numbers[TOLERANCE], weights)
             size, q, price = (a + b) / 2, (a - b) / (a + b), h * energy_slopes[row, 2]
             gain, origin = h / size, (a - _MARGIN) / size
@@ -301,7 +337,9 @@ def pull_back(
                 for k in range(terms - 1, -1, -1):  # Clenshaw's recurrence
                     new, old, older = sums[k % 3], sums[(k + 1) % 3], sums[(k + 2) % 3]
                     term = basis[part, k] if wanted else basis[0, 0]
-                    _apply_adjoint(left, right, numbers, held, old, term, gain, slopes, work, new)
+                    _apply_adjoint(
+                        left_t, right_t, numbers, held, old, term, gain, slopes, work, new
+                    )
                     back, weight = 2 * q if k == 0 else q, price * weights[1, k]
                     for i in range(n):
                         new[i] = gain * new[i] + origin * old[i] - back * older[i]

@@ -116,8 +116,9 @@ class Moments(Representation):
         factor = np.linalg.cholesky(covariance)
         return lambda rng, count: mean[:, None] + factor @ rng.standard_normal((len(mean), count))
 
-    def holds(self, state: Array) -> bool:
-        return math.isfinite(state.sum())
+    @functools.cached_property
+    def gauges(self) -> Array:
+        return np.empty((0, len(self.mass)))
 
     def repaired(self, states: Array) -> "Moments":
         covariances = self.mean_and_covariance(states)[1]

@@ -12,6 +12,7 @@ import sympy
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.equations import derivative
 from lorentz_gym.physics.expressions import degree
+from lorentz_gym.physics.survey import observation_frame
 from lorentz_gym.physics.system import System
 
 ENERGY, POWER, DRIFT = range(3)
@@ -80,9 +81,10 @@ class Representation(abc.ABC):
     def sampler(self, state: Array) -> Callable[[np.random.Generator, int], Array]:
         """A function that draws positions (d, count) from `state`."""
 
+    @functools.cached_property
     @abc.abstractmethod
-    def holds(self, state: Array) -> bool:
-        """A quick test that one state needs no repair."""
+    def gauges(self) -> Array:
+        """Vectors (j, n) whose products with a state that is held accurately lie within ±1."""
 
     @abc.abstractmethod
     def repaired(self, states: Array) -> "Representation":
@@ -126,8 +128,11 @@ class Representation(abc.ABC):
         if self._affine is None:
             return np.ascontiguousarray(self._exact_fields(controls))
         offset, slopes = self._affine
-        change = controls @ slopes.reshape(len(slopes), -1)
-        return change.reshape(controls.shape[:-1] + offset.shape) + offset
+        fields = controls.dot(slopes.reshape(len(slopes), -1)).reshape(
+            controls.shape[:-1] + offset.shape
+        )
+        fields += offset
+        return fields
 
     def field_slopes(self, control: Array) -> Array:
         """∂ fields / ∂λ (m, k, n) at one control."""
@@ -152,6 +157,35 @@ class Representation(abc.ABC):
         states[0] = state
         _kernels().play(*self.operator, fields, durations, states, energies)
         return states, energies
+
+    @functools.cached_property
+    def moments(self) -> Array:
+        """The vectors (j, n) that give the observed moments."""
+        system = self.system
+        moments = self.observable(system.equations.moments, observation_frame(system))
+        return np.ascontiguousarray(moments(system.start))
+
+    def hold(
+        self, state: Array, control: Array, duration: Array, readings: Array
+    ) -> tuple["Representation", Array]:
+        """Play one `control` (1, m), on a better representation if need be. Gives that and states.
+
+        `readings` (1, 3 + j) receives the three energies and the moments.
+        """
+        states = np.empty((2, len(state)))
+        states[0] = state
+        within = _kernels().hold(
+            *self.operator,
+            self.fields(control),
+            duration,
+            states,
+            readings,
+            self.moments,
+            self.gauges,
+        )
+        if within or (better := self.repaired(states[1:])) is self:
+            return self, states
+        return better.hold(better.adopt(state, self), control, duration, readings)
 
     def pull_back(
         self,

@@ -97,7 +97,7 @@ def exp(x: float32) -> float32:
     # ln 2 in two parts, the first of which multiplies exactly.
     rest = (held - exponent * float32(0.693359375)) + exponent * float32(2.12194440e-4)
     value = _EXPONENTIAL(rest) * _float_of(int32((int32(exponent) + 127) << 23))
-    return value if x < float32(88) else x * float32(np.inf)
+    return value if x < float32(88) else x + float32(np.inf)  # a NaN stays one
 
 
 @inlined

@@ -66,7 +66,7 @@ def test_a_coarse_grid_is_refined():
 
 def test_a_leaking_window_is_widened():
     system = line_system("k*x^2/2 + 1e-12*cos(x)", {"force": 6})
-    orbit = resolved_orbit(Grid(system, (Axis(-3, 10, 61, False),), 1e-4), ramp(system))
+    orbit = resolved_orbit(Grid(system, (Axis(-3, 10, 61, False),), 1e-6), ramp(system))
     assert orbit.value == pytest.approx(
         evaluate_protocol(line_system(coordinate={"force": 6}), ramp(system)).value, rel=1e-6
     )

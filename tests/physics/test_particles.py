@@ -13,7 +13,7 @@ from lorentz_gym.physics.particles.ensemble import substeps_for
 from lorentz_gym.physics.particles.kernel import WEAK_ORDER, particle_kernel
 from lorentz_gym.physics.particles.vector_noise import BLOCK, LANES, fill_normal, seed_streams
 from lorentz_gym.theory_baselines import geometry_at
-from support import ODD, assert_within_errors, line_system
+from support import ODD, assert_within_errors, circle, line_system
 
 ONE = np.arange(1)
 
@@ -133,18 +133,24 @@ def test_the_weak_order():
 
 def test_substeps_are_part_of_each_environments_version():
     systems = map(load_system, BUILT_IN)
-    assert [substeps_for(system, system.dt) for system in systems] == [
-        5,
-        13,
-        17,
-        2,
-        11,
-        8,
-        23,
-        1,
-        1,
-        5,
-    ]
+    expected = [4, 14, 17, 3, 11, 9, 21, 1, 1, 4]
+    assert [substeps_for(system, system.dt) for system in systems] == expected
+
+
+def test_the_bias_of_a_rotating_force_stays_below_three_in_a_thousand():
+    """Heun's method moves a linear system's covariance exactly so, without sampling noise."""
+    system, covariance, one = load_system("Gyrator"), np.eye(2), np.eye(2)
+    substeps = substeps_for(system, system.dt)
+    traps = [2 * one + np.array([[a, b], [b, -a]]) for a, b in circle(system, 1.6).controls]
+    for _ in range(30):
+        work = 0
+        for before, trap in zip(np.roll(traps, 1, axis=0), traps, strict=True):
+            work -= np.trace((trap - before) @ covariance) / 2
+            a = system.dt / substeps * (np.array([[0, -4], [4, 0]]) - trap)
+            move, kick = one + a + a @ a / 2, one + a / 2
+            for _ in range(substeps):
+                covariance = move @ covariance @ move.T + 2 * system.dt / substeps * kick @ kick.T
+    assert work == pytest.approx(3.14586223, rel=0.003)
 
 
 def test_substeps_follow_the_stiffest_allowed_control():

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import expm_multiply
 
 from lorentz_gym import Protocol, evaluate_protocol, load_system
 from lorentz_gym.physics.built_in import BUILT_IN
@@ -86,16 +87,16 @@ def test_active_particles_under_a_travelling_wave(name, sizes, power):
 
 def test_active_ou_against_fourier_and_hermite_modes_of_the_physical_variables():
     """This pins the power at 0.19842, where the test above allows 0.19860 ± 0.0002."""
-    k, n, dt, shift = np.arange(-15, 16), np.arange(26), 0.05, 2 * np.pi / 184
+    k, n, dt, shift = np.arange(-15, 16), np.arange(60), 0.05, 2 * np.pi / 184
     energy = -3.5 * (np.abs(k) == 1) + 1.25j * (k == 2) - 1.25j * (k == -2)  # U's Fourier modes
     pull = sum(-1j * m * u * np.eye(len(k), k=-m) for m, u in zip(k, energy, strict=True))
     velocity = 8 * (np.diag(np.sqrt(n[1:]), 1) + np.diag(np.sqrt(n[1:]), -1))
     generator = np.kron(-1j * k[:, None] * pull - np.diag(k**2), np.eye(len(n)))
     generator += np.kron(np.diag(-1j * k), velocity) - np.kron(np.eye(len(k)), np.diag(n))
-    step, turn = expm(dt * generator), np.repeat(np.exp(1j * k * shift), len(n))
-    state = np.kron(k == 0, n == 0)
-    for _ in range(600):
-        before = step @ state
+    step, turn = csr_array(dt * generator), np.repeat(np.exp(1j * k * shift), len(n))
+    state = np.kron(k == 0, n == 0).astype(complex)
+    for _ in range(200):
+        before = expm_multiply(step, state)
         state = turn * before
     power = (energy.conj() @ (before - state)[:: len(n)]).real / dt
     system = load_system("ActiveOU")

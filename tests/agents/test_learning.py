@@ -1,0 +1,124 @@
+"""Short seeded runs that show real learning."""
+
+import numpy as np
+import pytest
+import torch
+
+from lorentz_gym import InputError, load_system, train
+from lorentz_gym.agents.settings import AGENTS, settings_for
+from lorentz_gym.agents.simulators import DensitySimulator, ParticleSimulator
+from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.theory_baselines import solution
+from support import EXAMPLES, ODD, assert_within_errors
+
+UNTUNED = {"torque": 5, "steps": 72, "kappa_max": 10, **ODD}
+BRIEF = {
+    "ppo": {"total_steps": 1024, "envs": 4, "n_steps": 64, "draws": 2},
+    "sac": {"total_steps": 512, "envs": 4},
+    "gradient": {"total_steps": 60, "horizon": 6, "lookahead": 2, "starts": 2, "draws": 2},
+    "es": {"total_steps": 500, "envs": 6},
+}
+
+
+@pytest.mark.parametrize(
+    ("agent", "name", "parameters", "settings", "least"),
+    [
+        ("ppo", "Ring", UNTUNED, {"total_steps": 130_000}, 0.9),
+        ("sac", "Ring", {}, {"total_steps": 20_000}, 0.6),
+        ("gradient", "Ring", UNTUNED, {"total_steps": 10_000, "observation": "clock"}, 0.99),
+        ("gradient", "RingTransition", ODD, {"total_steps": 5000}, 0.99),
+        (
+            "gradient",
+            "MovingTrap",
+            {"steps": 10, "dt": 0.1},
+            {"total_steps": 2000, "backend": "particles"},
+            0.95,
+        ),
+        ("es", "MovingTrap", ODD, {"total_steps": 500_000}, 0.98),
+    ],
+)
+def test_an_agent_learns(agent, name, parameters, settings, least, tmp_path):
+    run = train(
+        load_system(name, **parameters), tmp_path, agent=agent, settings=settings, threads=1
+    )
+    assert least < run.result["score"] < 1.002
+    assert run.metrics[-1]["value"] > run.metrics[0]["value"]
+
+
+@pytest.mark.parametrize("observation", ["moments", "clock"])
+@pytest.mark.parametrize("agent", AGENTS)
+def test_each_agent_trains_on_users_systems_without_seeing_the_theory(
+    agent, observation, tmp_path, monkeypatch
+):
+    asked, cached = [], solution.cached
+    monkeypatch.setattr(
+        solution, "cached", lambda *arguments: asked.append(arguments) or cached(*arguments)
+    )
+    for name in ("double_well", "three_rotors"):
+        asked.clear()
+        run = train(
+            load_system(EXAMPLES / f"{name}.toml", steps=6),
+            tmp_path / name,
+            agent=agent,
+            settings=BRIEF[agent] | {"observation": observation},
+            watcher=lambda *_: asked and pytest.fail("The theory was consulted during learning."),
+        )
+        assert run.steps >= BRIEF[agent]["total_steps"] and np.isfinite(run.result["value"])
+        assert (run.result["score"] is None) == (name == "three_rotors")
+
+
+def test_a_private_clock_is_given_up_entirely(tmp_path):
+    settings = {"total_steps": 9000, "paces": [2], "starts": 1, "horizon": 64}
+    run = train(load_system("Ring", steps=126), tmp_path, agent="gradient", settings=settings)
+    assert not run.checkpoint.policy.layers[0][0][:, -2:].any()
+    assert run.result["score"] > 0.98 and len(run.protocol) == pytest.approx(63, abs=6)
+
+
+@pytest.mark.parametrize("name", ["F1Motor", "Vortex", "Gyrator"])
+def test_the_two_differentiable_simulators_give_one_gradient(name):
+    system = load_system(name, **ODD)
+
+    def gradient(simulator, seed):
+        simulator.reset(np.random.default_rng(seed))
+        controls = torch.tensor(np.outer([0.8, 1.2, 0.9], system.start) + 0.4, requires_grad=True)
+        sum(simulator.advance(control, system.dt)[:5].sum() for control in controls).backward()
+        return controls.grad.numpy()
+
+    sampled = [gradient(ParticleSimulator(system, 256), seed) for seed in range(30)]
+    stderr = np.std(sampled, axis=0, ddof=1) / np.sqrt(30)
+    assert_within_errors(
+        np.mean(sampled, axis=0), stderr, gradient(DensitySimulator(system), 0), 0.01
+    )
+
+
+def test_defaults_follow_the_systems_scales():
+    motor, twin = load_system(EXAMPLES / "motor_pn_nm.toml"), load_system("F1Motor")
+    twin = twin.from_dict(twin.to_dict() | {"name": "Untuned"})
+    first, second = settings_for("ppo", motor), settings_for("ppo", twin)
+    assert (first.gamma, first.log_std_init) == (second.gamma, second.log_std_init)
+    assert first.reward_unit == pytest.approx(4.11 * second.reward_unit)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_only_engines_are_discounted(name):
+    system = load_system(name)
+    settings = [settings_for(agent, system) for agent in AGENTS]
+    assert [each.gamma == 1 for each in settings[:2]] == [system.is_transition] * 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"agent": "pop"}, "Did you mean 'ppo'"),
+        ({"settings": {"learning_rte": 1}}, "Did you mean 'learning_rate'"),
+        ({"settings": {"gamma": 1.5}}, "at most 1"),
+        ({"settings": {"particles": 1e11}}, "past the limit"),
+        ({"settings": {"envs": 4096, "n_steps": 100_000}}, "past the limit"),
+        ({"device": "gpu"}, "Try 'cpu'"),
+        ({"seed": -1}, "seed is -1"),
+    ],
+)
+def test_a_mistake_is_refused_before_a_folder_is_made(options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        train("Ring", tmp_path / "run", **options)
+    assert not (tmp_path / "run").exists()

@@ -1,0 +1,49 @@
+"""The package as it is installed outside the checkout."""
+
+import json
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import lorentz_gym
+from lorentz_gym import theory_baselines
+from support import ROOT, python
+
+SOURCES = ("src", "physics", "theory_baselines", "envs", "agents", "cli")
+
+
+def test_a_wheel_holds_one_package_and_trains_from_a_read_only_folder(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for name in SOURCES:
+        ignored = shutil.ignore_patterns("__pycache__", "*.egg-info")
+        shutil.copytree(ROOT / name, source / name, symlinks=True, ignore=ignored)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    build = [
+        sys.executable,
+        "-m",
+        "pip",
+        "wheel",
+        "--quiet",
+        "--no-deps",
+        "--no-build-isolation",
+        source,
+    ]
+    subprocess.run(build, cwd=tmp_path, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site)
+    assert {path.name.split("-")[0] for path in site.iterdir()} == {"lorentz_gym"}
+    files = sorted(site.rglob("*"))
+    script = "import lorentz_gym.cli as c; assert '/site/' in c.__file__; c.main()"
+    words = ("train", "--steps", 2048, "--json")
+    printed = python("-B", "-c", script, *words, cwd=tmp_path, PYTHONPATH=site)
+    assert json.loads(printed)["best"]["played"] > 3.9648
+    assert sorted(site.rglob("*")) == files  # nothing needed writing there
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+    for module in (lorentz_gym, theory_baselines):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__ and name in manual, name
