@@ -49,7 +49,10 @@ class _TrainingEnvs(SB3VecEnv):
         self._unit, self._gamma = settings.reward_unit, settings.gamma
         self._share = settings.energy_baseline * system.objective.w_out
         self._continuing, self._average = not system.is_transition, 0.0
-        self._same_ball, self._overshoot_cost = system.controls.same_ball, settings.overshoot_cost * system.kT
+        self._same_ball, self._overshoot_cost = (
+            system.controls.same_ball,
+            settings.overshoot_cost * system.kT,
+        )
         self._memory = 1 / (4 * system.steps)
         self._energies = np.zeros(settings.envs)
 

@@ -25,7 +25,7 @@ from lorentz_gym.physics.cache import cache_folder
 # NaN and infinity keep their meaning, so that a diverged ensemble is noticed.
 _FAST_MATH = {"contract", "nsz", "arcp"}
 _FLAGS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_INCLUDED = (Path(__file__), *sorted(Path(__file__).parent.glob("particles/vector_*.py")))
+_INCLUDED = (Path(__file__), *sorted(Path(__file__).parent.glob("*/vector_*.py")))
 _LOCK = threading.RLock()
 
 # Helpers allocate nothing, so they can do without numba's reference counting.
@@ -33,7 +33,6 @@ _HELPER = {"no_cpython_wrapper": True, "_nrt": False, **_FLAGS}
 inlined = numba.njit(fastmath=_FAST_MATH, forceinline=True, **_HELPER)
 # Reordering lets sums vectorise. Elsewhere it would undo the care taken over rounding.
 summing = numba.njit(fastmath=_FAST_MATH | {"reassoc"}, **_HELPER)
-counted = numba.njit(**{**_HELPER, "_nrt": True})  # for calls into BLAS, which need it
 
 
 def entry_point(signature: str) -> Callable[[Callable[..., Any]], Any]:

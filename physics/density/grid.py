@@ -21,6 +21,7 @@ from lorentz_gym.physics.system import System
 _WINDOW_STRICTNESS = 0.03
 _SERIES_STRICTNESS = (1e-7, 1e-5)
 _GROWTH = 1.2
+_FEWEST_POINTS = 9  # the kernels read eight at a time
 
 
 class Grid(Representation):
@@ -30,6 +31,10 @@ class Grid(Representation):
         self.system, self.axes, self.tolerance = system, axes, tolerance
         self.shape = tuple(axis.size for axis in axes)
         size = math.prod(self.shape)
+        if min(self.shape) < _FEWEST_POINTS:
+            raise NumericalError(
+                f"A grid of {self.shape} points is too small. Use {_FEWEST_POINTS} a side."
+            )
         if max(self.shape) > limits.GRID_AXIS_POINTS or size > limits.GRID_POINTS:
             raise NumericalError(
                 f"The density of {system.name} needs a grid of {self.shape} points, past the limit "

@@ -15,28 +15,14 @@ import math
 import numpy as np
 
 from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.compiler import counted, entry_point, summing
+from lorentz_gym.physics.compiler import entry_point, summing
+from lorentz_gym.physics.density.vector_product import product
 
 DIFFUSION, TOLERANCE, WAVE_0, WAVE_1 = range(4)  # the entries of `numbers`
 ENERGY, POWER, DRIFT = range(3)
 _TERMS = 400
 _MARGIN = 2.0  # how far the ellipse reaches to the right of 0; costs e² in round-off
 _OPERATOR = "f8[:, ::1], f8[:, ::1], f8[::1]"
-
-
-@counted
-def _product(a: Array, b: Array, out: Array) -> None:
-    np.dot(a, b, out)
-
-
-@counted
-def _transposed(matrix: Array) -> Array:
-    """A copy, so that one compiled form of `_product` serves for everything."""
-    result = np.empty((matrix.shape[1], matrix.shape[0]))
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            result[j, i] = matrix[i, j]
-    return result
 
 
 @summing
@@ -136,19 +122,18 @@ def _apply(
         return
     columns, last = right.shape[1], fields.shape[0] - 1
     rows = n // columns
-    stacked = work[:2].reshape(rows, 2 * columns)
     for i in range(rows):
         for j in range(columns):
-            at = np.uint64(i * columns + j)
-            stacked[i, j] = fields[last, at] * state[at]
-            stacked[i, np.uint64(columns + j)] = state[at]
-    _product(stacked, right, out.reshape(rows, columns))
+            at, slot = np.uint64(i * columns + j), np.uint64(2 * i * columns + j)
+            work[slot] = fields[last, at] * state[at]
+            work[slot + np.uint64(columns)] = state[at]
+    product(work, right, out, rows, 2 * columns, columns)
     if left.size:
+        flux, plain, result = work[:n], work[n:], work[2 * n :]
         for i in range(n):
-            work[0, i] = fields[DRIFT, i] * state[i]
-            work[1, i] = state[i]
-        _product(left, work[:2].reshape(2 * rows, columns), work[2].reshape(rows, columns))
-        _combine(out, 1.0, 1.0, work[2])
+            flux[i], plain[i] = fields[DRIFT, i] * state[i], state[i]
+        product(left, work, result, rows, 2 * rows, columns)
+        _combine(out, 1.0, 1.0, result)
 
 
 @summing
@@ -166,14 +151,15 @@ def _substep(
     basis: Array,
     work: Array,
 ) -> float:
-    """Advance `state` by h and return W_nc. `basis` keeps the latest F_k state, cyclically."""
-    size, q, kept = (a + b) / 2, (a - b) / (a + b), basis.shape[0]
+    """Advance `state` by h and return W_nc. `basis` keeps each F_k state, or the latest four."""
+    size, q = (a + b) / 2, (a - b) / (a + b)
+    kept = 3 if basis.shape[0] == 4 else -1  # a mask for the index
     gain, origin = h / size, (a - _MARGIN) / size
     w_nc = weights[1, 0] * _dot(fields[POWER], state)
     _combine(basis[0], 0.0, 1.0, state)
     _combine(state, 0.0, weights[0, 0], basis[0])
     for k in range(1, terms):
-        new, old, older = basis[k % kept], basis[(k - 1) % kept], basis[max(k - 2, 0) % kept]
+        new, old, older = basis[k & kept], basis[(k - 1) & kept], basis[max(k - 2, 0) & kept]
         _apply(left, right, numbers, fields, old, work, new)
         back = 0.0 if k == 1 else 2 * q if k == 2 else q
         weight, power = weights[0, k], 0.0
@@ -197,8 +183,8 @@ def play(
     energies: Array,
 ) -> None:
     """From states[0], fill in each later state, and each row's ⟨U⟩ before, ⟨U⟩ after and W_nc."""
-    scratch, weights = np.empty((6, states.shape[1])), np.empty((2, _TERMS))
-    basis, work = scratch[:3], scratch[3:]
+    n = states.shape[1]
+    basis, work, weights = np.empty((4, n)), np.empty(3 * n), np.empty((2, _TERMS))
     for row in range(durations.size):
         held, state, w_nc = fields[row], states[row + 1], 0.0
         _combine(state, 0.0, 1.0, states[row])
@@ -273,24 +259,27 @@ def _apply_adjoint(
         return
     columns, last = right.shape[0], fields.shape[0] - 1
     rows = n // columns
-    stacked = work[:2].reshape(rows, 2 * columns)
-    _product(costate.reshape(rows, columns), right, stacked)
+    product(costate, right, work, rows, columns, 2 * columns)
     for i in range(rows):
         for j in range(columns):
-            at = np.uint64(i * columns + j)
-            out[at] = fields[last, at] * stacked[i, j] + stacked[i, np.uint64(columns + j)]
-            slopes[last, at] += gain * stacked[i, j] * state[at]
+            at, slot = np.uint64(i * columns + j), np.uint64(2 * i * columns + j)
+            out[at] = fields[last, at] * work[slot] + work[slot + np.uint64(columns)]
+            slopes[last, at] += gain * work[slot] * state[at]
     if left.size:
-        _product(left, costate.reshape(rows, columns), work[:2].reshape(2 * rows, columns))
+        product(left, costate, work, 2 * rows, rows, columns)
+        plain = work[n:]
         for i in range(n):
-            out[i] += fields[DRIFT, i] * work[0, i] + work[1, i]
-            slopes[DRIFT, i] += gain * work[0, i] * state[i]
+            out[i] += fields[DRIFT, i] * work[i] + plain[i]
+            slopes[DRIFT, i] += gain * work[i] * state[i]
 
 
 @entry_point(
-    f"void({_OPERATOR}, f8[:, :, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1])"
+    f"void(f8[:, ::1], f8[:, ::1], {_OPERATOR}, f8[:, :, ::1], f8[::1], f8[:, ::1], f8[:, ::1],"
+    " f8[::1], f8[:, :, ::1])"
 )
 def pull_back(
+    left_t: Array,
+    right_t: Array,
     left: Array,
     right: Array,
     numbers: Array,
@@ -307,14 +296,8 @@ def pull_back(
     halves the cost.
     """
     n, wanted = costate.size, field_slopes.size > 0
-    left_t, right_t = _transposed(left), _transposed(right)
-    scratch, weights = np.zeros((8, n)), np.empty((2, _TERMS))
-    sums, work, state, unused = (
-        scratch[:3],
-        scratch[3:6],
-        scratch[6],
-        np.zeros((fields.shape[1], n)),
-    )
+    sums, work, weights = np.zeros((3, n)), np.empty(3 * n), np.empty((2, _TERMS))
+    state, unused = np.zeros(n), np.zeros((fields.shape[1], n))
     for row in range(durations.size - 1, -1, -1):
         held, slopes = fields[row], field_slopes[row] if wanted else unused
         _combine(costate, 1.0, energy_slopes[row, 1], held[ENERGY])
@@ -332,8 +315,8 @@ def pull_back(
                     left, right, numbers, held, h, a, b, weights, terms, state, basis[part], work
                 )
             for part in range(substeps - 1, -1, -1):
-                _combine(sums[terms % 3], 0.0, 0.0, scratch[7])
-                _combine(sums[(terms + 1) % 3], 0.0, 0.0, scratch[7])
+                _combine(sums[terms % 3], 0.0, 0.0, costate)
+                _combine(sums[(terms + 1) % 3], 0.0, 0.0, costate)
                 for k in range(terms - 1, -1, -1):  # Clenshaw's recurrence
                     new, old, older = sums[k % 3], sums[(k + 1) % 3], sums[(k + 2) % 3]
                     term = basis[part, k] if wanted else basis[0, 0]

@@ -187,6 +187,10 @@ class Representation(abc.ABC):
             return self, states
         return better.hold(better.adopt(state, self), control, duration, readings)
 
+    @functools.cached_property
+    def _transposes(self) -> list[Array]:
+        return [matrix.T.copy() for matrix in self.operator[:2]]
+
     def pull_back(
         self,
         states: Array,
@@ -201,7 +205,14 @@ class Representation(abc.ABC):
         gradient = np.array(last_gradient, dtype=float)
         field_gradient = np.zeros(fields.shape if to_fields else (0, 0, 0))
         _kernels().pull_back(
-            *self.operator, fields, durations, states, energy_gradient, gradient, field_gradient
+            *self._transposes,
+            *self.operator,
+            fields,
+            durations,
+            states,
+            energy_gradient,
+            gradient,
+            field_gradient,
         )
         return gradient, field_gradient
 

@@ -1,0 +1,83 @@
+"""A matrix product for small matrices. At these sizes calling BLAS costs more than the sums."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from lorentz_gym.physics.arrays import Array
+from lorentz_gym.physics.compiler import summing
+
+WIDTH = 8  # of a vector, and the fewest columns that a product may have
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_LANES = ir.VectorType(ir.IntType(32), WIDTH)
+
+
+def _tile(height: int, vectors: int) -> Any:
+    """Code for a block of the product that stays in registers, from (row, column).
+
+    Vectors that would pass the last column are moved back, and compute some entries twice.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        arrays = zip(signature.args[:3], arguments[:3], strict=True)
+        a, b, out = (
+            context.make_array(kind)(context, builder, array).data for kind, array in arrays
+        )
+        inner, columns, row, column = arguments[3:]
+
+        def plus(value: Any, number: int) -> Any:
+            return builder.add(value, value.type(number))
+
+        def entry(data: Any, i: Any, stride: Any, j: Any) -> Any:
+            return builder.gep(data, [builder.add(builder.mul(i, stride), j)])
+
+        def vector_at(data: Any, i: Any, j: Any) -> Any:
+            return builder.bitcast(entry(data, i, columns, j), _VECTOR.as_pointer())
+
+        last, rows = plus(columns, -WIDTH), [plus(row, i) for i in range(height)]
+        starts = [plus(column, WIDTH * j) for j in range(vectors)]
+        starts = [builder.select(builder.icmp_signed("<", j, last), j, last) for j in starts]
+        sums = [[cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in starts] for _ in rows]
+        with cgutils.for_range(builder, inner) as loop:
+            loaded = [builder.load(vector_at(b, loop.index, j), align=8) for j in starts]
+            for i, totals in zip(rows, sums, strict=True):
+                number = builder.load(entry(a, i, inner, loop.index))
+                first = builder.insert_element(_VECTOR(None), number, _LANES.element(0))
+                spread = builder.shuffle_vector(first, first, _LANES(None))
+                for vector, total in zip(loaded, totals, strict=True):
+                    term = builder.fmul(spread, vector, flags=["contract"])
+                    builder.store(
+                        builder.fadd(builder.load(total), term, flags=["contract"]), total
+                    )
+        for i, totals in zip(rows, sums, strict=True):
+            for j, total in zip(starts, totals, strict=True):
+                builder.store(builder.load(total), vector_at(out, i, j), align=8)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def tile(
+        context: Any, a: Any, b: Any, out: Any, inner: Any, columns: Any, row: Any, column: Any
+    ) -> Any:
+        return types.void(a, b, out, *[types.intp] * 4), generate
+
+    return tile
+
+
+_HEIGHT = 6
+_one_row, _several_rows = _tile(1, 4), _tile(_HEIGHT, 1)
+
+
+@summing
+def product(a: Array, b: Array, out: Array, rows: int, inner: int, columns: int) -> None:
+    """out = a b, with contiguous float64 arrays of any shape read as matrices of these sizes."""
+    if rows < _HEIGHT:
+        for row in range(rows):
+            for column in range(0, columns, 4 * WIDTH):
+                _one_row(a, b, out, inner, columns, row, column)
+    else:
+        for row in range(0, rows, _HEIGHT):
+            for column in range(0, columns, WIDTH):
+                _several_rows(a, b, out, inner, columns, min(row, rows - _HEIGHT), column)
