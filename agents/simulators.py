@@ -124,7 +124,10 @@ class ParticleSimulator:
         )
         function = sympy.lambdify(
             [equations.coordinates, equations.controls],
-            [expression.xreplace(numbers).evalf(17) for expression in expressions],
+            [
+                expression.xreplace(numbers | {sympy.pi: sympy.Float(math.pi)})
+                for expression in expressions
+            ],
             [{name: getattr(torch, name) for name in (*FUNCTIONS, "sign")} | {"Abs": torch.abs}],
             sympy.printing.StrPrinter(),
             cse=True,

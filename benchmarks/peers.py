@@ -30,7 +30,7 @@ class Formulas:
         functions = {name: getattr(library, name) for name in ("sin", "cos", "exp", "sqrt")}
 
         def compiled(expressions: Sequence[sympy.Expr]) -> Callable[..., list[Any]]:
-            folded = [e.xreplace(numbers).evalf(9) for e in expressions]
+            folded = [e.xreplace(numbers | {sympy.pi: sympy.Float(math.pi)}) for e in expressions]
             arguments = [equations.coordinates, equations.controls]
             return sympy.lambdify(
                 arguments, folded, [functions], sympy.printing.StrPrinter(), cse=True

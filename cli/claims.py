@@ -134,12 +134,9 @@ def tight_confinement() -> Finding:
     return checks, Plot("κ", "σ_hk", lines, ("log", "log"))
 
 
-def _steadily_turning(system: System, kappa: float) -> tuple[float, float]:
-    """Power and input power of the stiffest clamp at ω = μF/2, with κ dt falling as κ grows."""
-    period, steps = (
-        4 * np.pi / (system.mobility * system.parameters["torque"]),
-        round(64 * (kappa / 8) ** 1.25),
-    )
+def _steadily_turning(system: System, kappa: float, steps: int) -> tuple[float, float]:
+    """Power and input power of a clamp of stiffness κ at ω = μF/2."""
+    period = 4 * np.pi / (system.mobility * system.parameters["torque"])
     stiff = system.with_parameters(kappa_max=kappa, steps=steps, dt=period / steps)
     ledger = evaluate_protocol(stiff, circle(stiff), split=False).ledger
     return ledger.w_out, ledger.w_nc
@@ -151,7 +148,11 @@ def ring() -> Finding:
     geometries = [theory.geometry_at(system, (kappa, 0)) for kappa in kappas]
     measured = np.array([geometry.metric[1, 1] for geometry in geometries]) * kappas**2
     predicted = np.array([theory.ring_concentration(kappa, 3, system.kT) for kappa in kappas])
-    here, concentration, (power, fuel) = geometries[7], predicted[7], _steadily_turning(system, 256)
+    here, concentration, (power, fuel) = (
+        geometries[7],
+        predicted[7],
+        _steadily_turning(system, 48, 3000),
+    )
     checks = [
         Check("g_αα = C at κ = 4", measured[7], concentration, 1e-7),
         Check("A_α = −C F", 4 * here.one_form_nc[1], -3 * concentration, 1e-7),
@@ -165,9 +166,8 @@ def ring() -> Finding:
 def angle_clamp() -> Finding:
     """On F1Motor the constant-speed clamp reaches the bound as κ grows and dt shrinks."""
     system, kappas = load_system("F1Motor"), 8.0 * 2 ** np.arange(6)
-    shares = np.array([_steadily_turning(system, kappa)[0] for kappa in kappas]) / (
-        theory.bound(system) or 1
-    )
+    powers = [_steadily_turning(system, k, round(64 * (k / 8) ** 1.25))[0] for k in kappas]
+    shares = np.array(powers) / (theory.bound(system) or 1)
     lines = {"clamp": (kappas, shares), "predicted limit": (kappas, np.ones(len(kappas)))}
     check = Check("clamp's power over the bound, at κ = 256", shares[-1], 1, 0.01)
     return [check], Plot("κ", "power / bound", lines, ("log", "linear"))

@@ -1,13 +1,14 @@
 """The energy ledger of a protocol, on either back end."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import FINE
-from lorentz_gym.physics.density.orbit import Orbit, confirmed_orbit, fitted_orbit
+from lorentz_gym.physics.density.orbit import Orbit, confirmed_orbit, fitted_orbit, resolved_orbit
 from lorentz_gym.physics.density.representation import ENERGY, POWER
 from lorentz_gym.physics.ensembles import BACKENDS, default_backend
 from lorentz_gym.physics.errors import require_choice
@@ -22,7 +23,7 @@ class Ledger:
     """Energies per unit time for an engine, and in total for a transition.
 
     The last three split the others, and need the density: W_out = W_rev − Q_ex,
-    W_nc = W_rev + Q_hk and Q_out = Q_ex + Q_hk over a cycle.
+    W_nc = W_rev + Q_hk and Q_out = Q_ex + Q_hk over a cycle. They are None if unresolved.
     """
 
     w_out: float
@@ -71,7 +72,7 @@ def evaluate_protocol(
     protocol.check(system)
     if backend == "density":
         orbit = confirmed_orbit(system, protocol)
-        parts = split_energies(fitted_orbit(system, protocol, FINE)) if split else ()
+        parts = _checked_split(system, protocol, orbit.totals) if split else ()
         return Evaluation(orbit.value, 0.0, Ledger(*map(float, (*orbit.totals, *parts))))
 
     from lorentz_gym.physics.particles.trajectories import trajectory_energies  # imports numba
@@ -81,6 +82,19 @@ def evaluate_protocol(
     values = system.objective.of(*rates)
     stderr = float(values.std(ddof=1)) / math.sqrt(len(values))
     return Evaluation(float(values.mean()), stderr, Ledger(*rates.mean(1).tolist()), energies[0])
+
+
+def _checked_split(system: System, protocol: Protocol, totals: Array) -> Sequence[float]:
+    """The split, unless the identities show that even a finer grid has not resolved it."""
+    orbit = fitted_orbit(system, protocol, FINE)
+    for _ in range(2):
+        w_rev, q_ex, q_hk = split_energies(orbit)
+        gaps = [w_rev + q_hk - totals[1], 0 if system.is_transition else w_rev - q_ex - totals[0]]
+        thermal = system.kT / (1 if system.is_transition else protocol.duration)
+        if np.abs(gaps).max() <= 1e-3 * (abs(w_rev) + q_ex + q_hk + 1e-3 * thermal):
+            return w_rev, q_ex, q_hk
+        orbit = resolved_orbit(orbit.space.finer(), protocol, orbit)
+    return ()
 
 
 def split_energies(orbit: Orbit, emphasis: Array | None = None) -> Array:

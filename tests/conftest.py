@@ -28,7 +28,7 @@ def command(capsys, tmp_path, monkeypatch):
         capsys.readouterr()
         code = main([*map(str, words), "--json"])
         out, err = capsys.readouterr()
-        assert code == status, err
+        assert code == status, err + out
         return json.loads(out) if out else err
 
     return run

@@ -183,7 +183,6 @@ def minimise_action(
     landscape: Landscape,
     nodes: int,
     *,
-    bounded: bool = True,
     iterations: int = 150,
     tolerance: float = 1e-6,
     threads: int = 1,
@@ -199,7 +198,7 @@ def minimise_action(
         origin,
         jac=True,
         method="SLSQP",
-        constraints=[{"type": "ineq", "fun": problem.room, "jac": problem.room_gradient}] * bounded,
+        constraints=[{"type": "ineq", "fun": problem.room, "jac": problem.room_gradient}],
         callback=lambda x: progress(f"Lorentz curve: {per * problem.action(x)[0]:.6g}"),
         options={"maxiter": iterations, "ftol": tolerance * max(1, abs(problem.action(origin)[0]))},
     )

@@ -98,6 +98,27 @@ def _first_guess(system: System, start: Protocol, order: int) -> Curve:
     return Curve.through(middle + 0.8 * (start.controls - middle), system.duration, order, None)
 
 
+def polished(system: System, minimum: Minimum, progress: Progress = silent) -> Minimum:
+    """A curve that touches no bound, again with more terms, until it obeys the force law closely."""
+    curve, plan = minimum.curve, plan_for(system)
+    landscape = landscape_for(system, progress, searching=True)
+    if system.controls.reach(realise(system, curve, landscape)[1].controls).max() > 0.99:
+        return minimum
+    order = max(plan.order, 9)
+    rows = curve(curve.duration * (np.arange(512) + 0.5) / 512)
+    start = Curve.through(rows, curve.duration, order, None if curve.closed else curve.origin)
+    tolerance = plan.tolerance / 1000
+    return minimise_action(
+        system,
+        start,
+        landscape,
+        4 * order + 4,
+        tolerance=tolerance,
+        threads=plan.threads,
+        progress=progress,
+    )
+
+
 def realise(system: System, curve: Curve, landscape: Landscape) -> tuple[float, Protocol]:
     """The curve's predicted value on more nodes than the search had, and steps B and C.
 

@@ -23,6 +23,7 @@ def search_known(system: System, progress: Progress = silent) -> Record:
     optima = {"best": best_at_period(system, starts, progress)}
     if not system.is_transition:
         optima["best"], optima["free_period"] = best_of_all_kinds(system, optima["best"], progress)
+    minimum = lorentz.polished(system, minimum, progress)
     return {
         "fingerprint": system.fingerprint,
         "baseline": _entry(next(c.protocol for c in simple if c.plain), True),

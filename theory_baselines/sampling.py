@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
+from lorentz_gym.physics import limits
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.equations import derivative
 from lorentz_gym.physics.errors import require_count
@@ -157,6 +158,12 @@ def _nudges(system: System, at: Array, conjugates: list[sympy.Expr]) -> Array:
     return np.diag(np.minimum(0.1 * system.kT / (spread + 1e-300), 0.03 * system.controls.radius))
 
 
+def _uncorrelated(first: Array, second: Array) -> bool:
+    """Whether no column of one array (blocks, particles, j) correlates with one of the other."""
+    a, b = (x.reshape(-1, x.shape[-1]) - x.mean((0, 1)) for x in (first, second))
+    return bool(np.all(np.abs(a.T @ b) <= 3.5 * np.sqrt((a * a).T @ (b * b))))
+
+
 def sampled_correlations(
     system: System, point: ArrayLike, *, particles: int = 32_768, seed: int = 0
 ) -> Correlations:
@@ -168,16 +175,31 @@ def sampled_correlations(
     rates = [sum(v * g + diffusion * derivative(g, x) for g, v, x in row) for row in terms]
     measure, size = system.function([*conjugates, *rates]), len(at)
     ensembles, rows, steps = _ensembles(system, at[None], particles, seed)
-    members, substeps = np.arange(_BLOCKS), ensembles.substeps
-    # Correlations decay within a control step, so the integral is sampled at every substep.
-    interval, origins = system.dt / substeps, []
-    for _ in range(_SNAPSHOTS):
-        first = measure(_snapshot(ensembles, rows, 0)[0], at)
-        integral = first[..., :size] * interval / 2
-        for _ in range(steps * substeps):
+    members, interval = np.arange(_BLOCKS), system.dt / ensembles.substeps
+
+    def now() -> Array:
+        return measure(_snapshot(ensembles, rows, 0)[0], at)
+
+    def integral_over(count: int) -> Array:
+        """Correlations decay within a control step, so the sum runs over every substep."""
+        total = now()[..., :size] / 2
+        for _ in range(count * ensembles.substeps):
             ensembles.advance(members, rows, interval)
-            integral += interval * measure(_snapshot(ensembles, rows, 0)[0], at)[..., :size]
-        origins.append(np.concatenate([first, integral], axis=-1))
+            total += (latest := now()[..., :size])
+        return interval * (total - latest / 2)
+
+    # The mean can settle long before a trajectory forgets its past, so the horizon is found anew.
+    first, horizon = now(), max(steps // 4, 2)
+    integral = integral_over(horizon)
+    while True:
+        integral += (tail := integral_over(horizon))
+        horizon = require_count("The memory of the ensemble, in steps,", 2 * horizon, limits.STEPS)
+        if _uncorrelated(first, tail):
+            break
+    origins = [np.concatenate([first, integral], axis=-1)]
+    origins += [
+        np.concatenate([now(), integral_over(horizon)], axis=-1) for _ in range(_SNAPSHOTS - 1)
+    ]
     samples = np.concatenate(origins, axis=1)  # (blocks, samples, U_i then 𝓛†U_i then ∫U_i dt)
     samples -= samples.mean((0, 1))
     means, products = samples.mean(1), samples.swapaxes(1, 2) @ samples / samples.shape[1]

@@ -274,4 +274,6 @@ class Grid(Representation):
         return source._values_on(self.axes, vector)
 
 
-_grid = functools.lru_cache(maxsize=64)(Grid)
+@functools.lru_cache(maxsize=64)
+def _grid(system: System, axes: tuple[Axis, ...], tolerance: float) -> Grid:
+    return Grid(system, axes, tolerance)

@@ -133,7 +133,9 @@ class Moments(Representation):
         return self
 
 
-moments_of = functools.lru_cache(maxsize=32)(Moments)
+@functools.lru_cache(maxsize=32)
+def moments_of(system: System) -> Moments:
+    return Moments(system)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -47,7 +47,13 @@ class Orbit:
             self._advance(start_on(space))
         else:
             first = space.adopt(guess.states[-1], guess.space) if guess else start_on(space)
-            self._fixed_point(self._advance, self._advance, first, space.scale)
+            # The map keeps mass, so without these two terms any multiple would be a solution too.
+            self._fixed_point(
+                lambda state: self._advance(state / (space.mass @ state)),
+                lambda change: self._advance(change) - first * (space.mass @ change),
+                first,
+                space.scale,
+            )
 
     def _advance(self, state: Array) -> Array:
         self.states, self.energies = self.space.play(state, self.fields, self.durations)
@@ -61,7 +67,7 @@ class Orbit:
         unit: Array,
     ) -> Array:
         """Solve step(x) = x, where `linear` is the linear part. The last call is to step(x)."""
-        tolerance = max(self.space.operator[2][1], 1e-12)
+        tolerance = max(self.space.operator[2][1], 1e-11)
         identity_less_map = LinearOperator(
             (len(x), len(x)), lambda v: v - linear(v * unit) / unit, dtype=float
         )

@@ -44,7 +44,7 @@ def test_a_dead_workers_job_is_retried_and_a_failed_job_costs_no_other(tmp_path)
     threading.Thread(target=kill_the_first_worker, daemon=True).start()
     good, bad = sweep(jobs, tmp_path, workers=1)
     assert len(killed) == 1 and good["steps"] >= 500_000 and not good["error"]
-    assert "does not confine" in bad["error"]
+    assert "diverged" in bad["error"]
     with (tmp_path / "results.csv").open() as file:
         assert [row["system"] for row in csv.DictReader(file)] == ["Ring", "'=1+1"]
 

@@ -4,7 +4,7 @@ from scipy.linalg import expm
 
 from lorentz_gym import NumericalError, Protocol, System, evaluate_protocol, load_system
 from lorentz_gym.physics.density.axis import Axis
-from lorentz_gym.physics.density.fitting import ROUGH, representation_for
+from lorentz_gym.physics.density.fitting import FINE, ROUGH, representation_for
 from lorentz_gym.physics.density.grid import Grid
 from lorentz_gym.physics.density.orbit import Orbit, fitted_orbit, resolved_orbit
 from lorentz_gym.physics.density.stationary import start_on
@@ -82,6 +82,13 @@ def test_a_force_that_overcomes_the_trap_is_refused():
     system = line_system(coordinate={"force": "2*x"})
     with pytest.raises(NumericalError, match="does not confine"):
         evaluate_protocol(system, ramp(system))
+
+
+@pytest.mark.parametrize("accuracy", [ROUGH, FINE])
+def test_the_search_for_the_periodic_state_keeps_the_mass(accuracy):
+    system = load_system("F1Motor", **ODD)
+    for protocol in scribbles(system, 8):
+        assert fitted_orbit(system, protocol, accuracy).states.sum(1) == pytest.approx(1, abs=1e-10)
 
 
 def test_a_slowly_relaxing_engine_reaches_its_periodic_state():

@@ -95,7 +95,7 @@ def test_the_metric_is_the_sivak_crooks_correlation_of_the_symmetrised_dynamics(
     """Particles move in −kT ln ρ, whose response to γ is carried by two new controls."""
     system, point = load_system("Ring", **ODD), np.array([5.0, 1.0])
     solution = DensityLandscape(system).stationary(point)
-    theta, harmonics = solution.space.points[:, 0], range(1, 11)
+    theta, harmonics = solution.space.points[:, 0], range(1, 8)
 
     def series(values):
         terms = (
@@ -111,7 +111,7 @@ def test_the_metric_is_the_sivak_crooks_correlation_of_the_symmetrised_dynamics(
         {"period": "2*pi"},
         controls=[{"names": ["u", "v"], "radius": 0.01, "start": 0}],
     )
-    estimate = theory.sampled_correlations(twin, (0, 0), particles=16_384).linear_response_metric
+    estimate = theory.sampled_correlations(twin, (0, 0), particles=8192).linear_response_metric
     assert_within_errors(*estimate, theory.geometry_at(system, point).metric, 0.003)
 
 

@@ -107,7 +107,7 @@ def test_a_long_cycle_is_filled_with_several_turns():
 
 def test_a_solver_that_is_cut_short_says_so(from_scratch, monkeypatch, command):
     monkeypatch.setattr(best, "_CHEAP", ((3, Rules(2, 1e-9)),))
-    assert command("solve", "F1Motor", "--set", "steps=30")["best"]["converged"] is False
+    assert command("solve", "RingTransition")["best"]["converged"] is False
 
 
 def test_the_stiff_limit_of_the_vortex():
