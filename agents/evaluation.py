@@ -67,7 +67,7 @@ def _split(system: System, stretch: Stretch) -> list[float]:
     return split_energies(orbit, stretch.weights).tolist()
 
 
-def reference_value(system: System, own_period: bool, progress: Progress = silent) -> float:
+def _reference_value(system: System, own_period: bool, progress: Progress) -> float:
     """The value that scores 1. Whatever chooses its `own_period` meets the best of any period."""
     free = own_period and not system.is_transition
     return best_protocol(system, free_period=free, progress=progress).played
@@ -76,7 +76,7 @@ def reference_value(system: System, own_period: bool, progress: Progress = silen
 def relative(system: System, value: float, best: float) -> float | None:
     """The score of `value`. There is none if the best protocol gains nothing over doing nothing."""
     floor = sudden_jump_value(system) if system.is_transition else 0.0
-    thermal = system.kT / (1 if system.is_transition else system.duration)
+    thermal = system.thermal_value()
     return (value - floor) / (best - floor) if best - floor > 1e-5 * thermal else None
 
 
@@ -107,6 +107,12 @@ def score_policy(
             system, policy, observation, backend, particles, seed, split
         )
         own_period = observation == "moments" and not isinstance(policy, ProtocolPolicy)
-    best = reference_value(system, own_period, progress) if backend == "density" else None
+    # A transition of another duration is another problem, for which there is no reference.
+    comparable = not system.is_transition or np.isclose(protocol.duration, system.duration, atol=0)
+    best = (
+        _reference_value(system, own_period, progress)
+        if backend == "density" and comparable
+        else None
+    )
     score = None if best is None else relative(system, result.value, best)
     return Score(result.value, result.stderr, score, best, result.ledger, protocol)

@@ -124,9 +124,7 @@ class Rollout:
                 if earlier is not None:
                     change = values - earlier
                     drift, noise = abs(change.mean()), change.std() / math.sqrt(len(change))
-                    allowed = (
-                        tolerance * (abs(values.mean()) + system.kT / system.duration) + 3 * noise
-                    )
+                    allowed = tolerance * (abs(values.mean()) + system.thermal_value()) + 3 * noise
                     if drift <= allowed or len(cycles) >= most:
                         return Stretch(
                             controls, energies, weights, drift=0.0 if drift <= 3 * noise else drift

@@ -63,7 +63,7 @@ def expand(
     for source, combination in itertools.product(systems, itertools.product(*values.values())):
         parameters = dict(zip(values, combination, strict=True))
         system = load_system(source, **parameters)
-        varied = " ".join(f"{name}={value:.12g}" for name, value in parameters.items())
+        varied = " ".join(f"{name}={system.parameters[name]:.12g}" for name in parameters)
         for agent in agents:
             settings_for(agent, system, settings)
             for seed in seeds:

@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
+import functools
 import importlib.util
 import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,7 @@ from lorentz_gym.agents.settings import settings_for
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.cache import output_folder
 from lorentz_gym.physics.catalog import SystemLike, load_system
-from lorentz_gym.physics.errors import InputError, require_count
+from lorentz_gym.physics.errors import InputError, NumericalError, require_count
 from lorentz_gym.physics.protocol_file import write_protocol
 from lorentz_gym.physics.survey import with_stated_frame
 from lorentz_gym.physics.threads import thread_count, thread_limit
@@ -199,7 +201,14 @@ class _Session:
         self._learn()
         run = load_run(self._run.folder)  # the score is that of what was saved
         progress("scoring")
-        score = score_policy(run.system, run, seed=run.seed + 2**31, progress=progress)
+        measure = functools.partial(score_policy, run.system, run, seed=run.seed + 2**31)
+        try:
+            score = measure(progress=progress)
+        except NumericalError as error:
+            warnings.warn(
+                f"The run has a value from particles, but no score. {error}", stacklevel=3
+            )
+            score = measure(backend="particles")
         write_protocol(run.folder / runs.PROTOCOL, run.system, score.protocol)
         result = {name: getattr(score, name) for name in ("value", "stderr", "score", "best")}
         result |= {

@@ -7,6 +7,7 @@ from lorentz_gym.agents.evaluation import SUSPICIOUS_SCORE, relative
 from lorentz_gym.cli.output import Table, with_error
 from lorentz_gym.physics.system import System
 from lorentz_gym.theory_baselines import Played, Solution
+from lorentz_gym.theory_baselines.lorentz import obstacle
 
 
 class Standing(NamedTuple):
@@ -68,9 +69,9 @@ def remarks(system: System, entries: Sequence[Standing]) -> list[str]:
     ]
     if not system.has_density:
         notes.append(
-            "This system is too big for a density, so it has no best protocol and no scores."
+            "This system has no density back end, so it has no best protocol and no scores."
         )
-    return notes
+    return [*notes, *filter(None, [obstacle(system)])]
 
 
 def solution_data(solution: Solution) -> dict[str, Any]:

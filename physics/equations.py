@@ -118,6 +118,12 @@ class Equations:
         )
 
     @functools.cached_property
+    def has_kink(self) -> bool:
+        """Whether abs of a coordinate appears, which no Fourier grid resolves."""
+        terms = (term for e in (self.potential, *self.force) for term in e.atoms(sympy.Abs))
+        return any(term.has(*self.coordinates) for term in terms)
+
+    @functools.cached_property
     def frame(self) -> list[sympy.Symbol]:
         """Each coordinate's centre, then each one's scale. They follow the parameters."""
         return _symbols("s", 2 * len(self.coordinates))

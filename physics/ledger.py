@@ -90,7 +90,7 @@ def _checked_split(system: System, protocol: Protocol, totals: Array) -> Sequenc
     for _ in range(2):
         w_rev, q_ex, q_hk = split_energies(orbit)
         gaps = [w_rev + q_hk - totals[1], 0 if system.is_transition else w_rev - q_ex - totals[0]]
-        thermal = system.kT / (1 if system.is_transition else protocol.duration)
+        thermal = system.thermal_value(protocol.duration)
         if np.abs(gaps).max() <= 1e-3 * (abs(w_rev) + q_ex + q_hk + 1e-3 * thermal):
             return w_rev, q_ex, q_hk
         orbit = resolved_orbit(orbit.space.finer(), protocol, orbit)

@@ -1,12 +1,13 @@
 """The shape of a system definition: which keys exist and what each may hold."""
 
+import contextlib
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 from lorentz_gym.physics import limits
 from lorentz_gym.physics.errors import InputError, require_choice, require_count, require_number
-from lorentz_gym.physics.expressions import FUNCTIONS, NAME
+from lorentz_gym.physics.expressions import FUNCTIONS, NAME, read_formula
 
 FORMAT = 1
 SECTIONS = (
@@ -75,13 +76,21 @@ def _formulas(table: Mapping[str, Any]) -> dict[str, str | float]:
     return {name: _formula(name, value) for name, value in table.items()}
 
 
+def _parameter(name: str, value: object) -> float:
+    """A number, or a formula of numbers such as "2*pi/64"."""
+    if isinstance(value, str):
+        with contextlib.suppress(InputError):
+            return float(read_formula(value, {}, name).expression)
+    return require_number(f"The parameter {name}", value)
+
+
 def _parameters(raw: object) -> dict[str, float]:
     given = {"mobility": 1.0, "kT": 1.0, **_table("parameters", raw, required=("dt", "steps"))}
-    values = {name: require_number(f"The parameter {name}", v) for name, v in given.items()}
+    values = {name: _parameter(name, v) for name, v in given.items()}
     for name in ("mobility", "kT", "dt"):
         if values[name] <= 0:
             raise InputError(f"{name} is {values[name]:g}. It must be greater than 0.")
-    values["steps"] = require_count("steps", given["steps"], limits.STEPS)
+    values["steps"] = require_count("steps", values["steps"], limits.STEPS)
     for name in values.keys() & KEYWORDS:
         raise InputError(f"The parameter {name!r} is a keyword of the environment. Rename it.")
     return values

@@ -145,12 +145,16 @@ class System:
     @property
     def has_density(self) -> bool:
         """Whether the infinite ensemble can be computed: on a grid, or by exact moments."""
-        return self.dimension <= 2 or self.equations.is_linear
+        return self.equations.is_linear or (self.dimension <= 2 and not self.equations.has_kink)
 
     @property
     def duration(self) -> float:
         """The length of one cycle, or of the transition."""
         return self.steps * self.dt
+
+    def thermal_value(self, duration: float | None = None) -> float:
+        """One kT as a value: in total for a transition, per cycle of `duration` for an engine."""
+        return self.kT / (1 if self.is_transition else duration or self.duration)
 
     @property
     def diffusion(self) -> float:

@@ -10,13 +10,18 @@ from lorentz_gym.physics.errors import InputError
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"""\s*"?(?:#+|%+|//|!)\s*""")
-_TRAILING_COMMENT = re.compile(r"\s#.*")
+# A spreadsheet's error value, its overflowing column, or the "#" that heads an index column.
+_SPREADSHEET_ERROR = r"(?:DIV/0!|N/A|NAME\?|[A-Z]+!)"
+_NOT_A_COMMENT = re.compile(rf"""\s*"?#(?:{_SPREADSHEET_ERROR}|#*"?[,;\t]\s*\S)""")
+_TRAILING_COMMENT = re.compile(rf"\s#(?!{_SPREADSHEET_ERROR}).*")
 _UNITS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]")
 NUMBER = re.compile(
     r"[-+]?(?:[0-9]{1,3}(?:[.,' ][0-9]{3})+(?:[.,][0-9]+)?|[0-9]+(?:\.[0-9]*|,[0-9]+)?|[.,][0-9]+)"
     r"(?:[eEdD][-+]?[0-9]+)?"
 )
+_FAILED = re.compile(rf"(?i:nan?|n/a|[-+]?inf)|#{_SPREADSHEET_ERROR}")  # where a number should be
 _PREAMBLE_LINES = 1000
+_TYPESET = str.maketrans("−–－．０１２３４５６７８９", "---.0123456789")
 
 
 class Row(NamedTuple):
@@ -40,7 +45,7 @@ def label(cell: str) -> str:
 
 
 def _split(text: str, delimiter: str) -> list[str]:
-    text = text.replace("−", "-").replace("–", "-")
+    text = text.translate(_TYPESET)
     if delimiter == " ":
         text = _UNITS.sub("", text).replace("\t", " ").strip()
     try:
@@ -57,8 +62,7 @@ def _is_data(cells: Sequence[str]) -> bool:
     """Mostly numbers, so that a row with one bad cell is reported and not skipped as a title."""
     filled = [cell for cell in cells if cell]
     numbers = sum(
-        NUMBER.fullmatch(cell) is not None or cell.lower() in ("nan", "inf", "-inf")
-        for cell in filled
+        NUMBER.fullmatch(cell) is not None or _FAILED.fullmatch(cell) is not None for cell in filled
     )
     return numbers > 0 and 2 * numbers >= len(filled)
 
@@ -68,8 +72,7 @@ def _lines(text: str) -> Iterator[tuple[int, str, bool]]:
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip(" \t,;|\"'") and not re.fullmatch(r'\s*"?sep=.?"?\s*', line):
             comment = _COMMENT.match(line)
-            # "#" alone heads the index column of many instruments.
-            if comment and not re.match(r"#[,;\t]", line):
+            if comment and not _NOT_A_COMMENT.match(line):
                 yield number, line[comment.end() :], True
             else:
                 yield number, _TRAILING_COMMENT.sub("", line), False

@@ -3,7 +3,10 @@
 import codecs
 import re
 import unicodedata
+import warnings
 from pathlib import Path
+
+import charset_normalizer
 
 from lorentz_gym.physics.errors import InputError
 
@@ -15,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 _SPACES = dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f\u3000"), " ")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
@@ -29,7 +33,7 @@ def read_text(path: Path, most_bytes: int) -> str:
     if len(data) > most_bytes:
         raise InputError(f"{path} is past the limit of {most_bytes:,} bytes. Shorten it.")
     try:
-        text = _decoded(data).rstrip("\0")
+        text = _decoded(data, path).rstrip("\0")
     except UnicodeDecodeError as error:
         raise InputError(
             f"{path} is not valid {error.encoding} at byte {error.start}: it may have been cut "
@@ -41,7 +45,7 @@ def read_text(path: Path, most_bytes: int) -> str:
     return re.sub(r"\r+\n?", lambda m: "\n" * (1 if "\n" in m[0] else len(m[0])), text)
 
 
-def _decoded(data: bytes) -> str:
+def _decoded(data: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -51,8 +55,25 @@ def _decoded(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        # Numbers and formulas read the same in every code page. Only prose can come out wrong.
-        return data.decode("cp1252", errors="replace")
+        return _in_code_page(data, path)
+
+
+def _in_code_page(data: bytes, path: Path) -> str:
+    """Numbers and formulas read the same in every code page. Only prose can come out wrong."""
+    lenient = data.decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
+        return lenient  # UTF-8 with a stray byte
+    if b"\0" in data or not re.search(rb"[\x80-\xff]{3}|(?:[\x80-\xff].){4}", data):
+        return data.decode("cp1252", errors="replace")  # accents and symbols, here and there
+    prose = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    guess = charset_normalizer.from_bytes(prose, cp_isolation=_CODE_PAGES).best()
+    encoding = guess.encoding if guess else "cp1252"
+    warnings.warn(
+        f"{path} is not UTF-8, and is read as {encoding}. Its numbers are safe, but if a name or "
+        "description looks wrong, save it as UTF-8.",
+        stacklevel=2,
+    )
+    return data.decode(encoding, errors="replace")
 
 
 def spreadsheet_text(value: object) -> object:

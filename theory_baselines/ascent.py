@@ -41,7 +41,7 @@ class Ascent:
         self._origin = system.controls.unfold(start.controls, margin=1e-3)
         self._history: list[float] = []
         self._best = Optimum(-math.inf, start, False)
-        self._unit = system.kT / (1 if system.is_transition else start.duration)
+        self._unit = system.thermal_value(start.duration)
 
     def _smoothed(self, rows: Array) -> Array:
         """A wiggle of frequency ω costs about ω² / (ω² + rate²). This symmetric map undoes it."""

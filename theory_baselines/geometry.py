@@ -1,6 +1,7 @@
 """The thermodynamic geometry at a point γ of control space, from the stationary density."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,7 +11,11 @@ from numpy.typing import ArrayLike
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import FINE, Accuracy, representation_for
 from lorentz_gym.physics.density.representation import ENERGY, POWER, Representation
-from lorentz_gym.physics.density.stationary import Stationary, resolved_stationary
+from lorentz_gym.physics.density.stationary import (
+    Stationary,
+    confirmed_stationary,
+    resolved_stationary,
+)
 from lorentz_gym.physics.errors import InputError
 from lorentz_gym.physics.system import System
 
@@ -78,11 +83,10 @@ class DensityLandscape:
     def around(self, point: Array, offsets: Array, site: int = 0) -> list[Geometry]:
         centre = self.stationary(point, site)
         nearby = [Stationary(centre.space, point + offset, centre) for offset in offsets]
-        final = centre.space.fields(self._system.last_control)[ENERGY]
-        return [_of_stationary(solution, final) for solution in (centre, *nearby)]
+        return [_of_stationary(solution) for solution in (centre, *nearby)]
 
 
-def _of_stationary(solution: Stationary, final_potential: Array) -> Geometry:
+def _of_stationary(solution: Stationary) -> Geometry:
     space, state, response = solution.space, solution.state, solution.response
     mobility, conjugate = space.system.mobility, solution.field_slopes[:, ENERGY]
     steering = space.transport(state, response)  # the fields of φ_i / μ
@@ -95,7 +99,7 @@ def _of_stationary(solution: Stationary, final_potential: Array) -> Geometry:
         onsager=-conjugate @ solution.pushes.T,
         response=-conjugate @ response.T,
         energy=solution.fields[ENERGY] @ state,
-        final_energy=final_potential @ state,
+        final_energy=space.fields(space.system.last_control)[ENERGY] @ state,
     )
 
 
@@ -111,8 +115,12 @@ def checked_point(system: System, point: ArrayLike) -> Array:
 
 def geometry_at(system: System, point: ArrayLike) -> Geometry:
     """The geometry at γ = `point`, which may lie outside the bounds on λ."""
-    at = checked_point(system, point)
-    return DensityLandscape(system).around(at, np.empty((0, len(at))))[0]
+    measure = functools.cache(_of_stationary)
+    agreement = 1e-6 if system.dimension == 1 else 1e-3
+    solution = confirmed_stationary(
+        system, checked_point(system, point), lambda s: measure(s).metric, agreement
+    )
+    return measure(solution)
 
 
 def free_energy(system: System, point: ArrayLike) -> float:

@@ -17,6 +17,7 @@ from lorentz_gym.theory_baselines.curves import Curve
 from lorentz_gym.theory_baselines.geometry import DensityLandscape, Landscape
 from lorentz_gym.theory_baselines.progress import Progress, silent
 from lorentz_gym.theory_baselines.sampled_landscape import sampled_landscape
+from lorentz_gym.theory_baselines.sampling import MOVING_KINK, has_moving_kink
 from lorentz_gym.theory_baselines.simple import is_cheap, scribbles
 
 _SEARCH_ACCURACY = (1e-6, 3e-3)
@@ -48,15 +49,22 @@ def landscape_for(
     return DensityLandscape(system, _SEARCH_ACCURACY if searching else FINE)
 
 
+def obstacle(system: System) -> str | None:
+    """Why the system has no Lorentz protocol, if it has none."""
+    if (weight := system.objective.without_heat[0]) <= 0:
+        return (
+            f"The objective's w_out − q_out is {weight:g}, so excess heat costs nothing and the "
+            "action has no minimum. A Lorentz protocol needs it above 0."
+        )
+    return MOVING_KINK if has_moving_kink(system) else None
+
+
 def optimal_curve(
     system: System, starts: Sequence[Protocol], progress: Progress = silent
 ) -> Minimum:
     """Step A, from `starts`, which are given most promising first."""
-    if (weight := system.objective.without_heat[0]) <= 0:
-        raise InputError(
-            f"The objective's w_out − q_out is {weight:g}, so excess heat costs nothing and the "
-            "action has no minimum. The Lorentz protocol needs it above 0."
-        )
+    if reason := obstacle(system):
+        raise InputError(reason)
     plan, landscape, found = plan_for(system), landscape_for(system, progress, searching=True), []
     failure: Exception | None = None
     for start in starts[:4] if system.is_transition else [*starts[:1], *scribbles(system, 3)]:
@@ -86,7 +94,7 @@ def _is_enough(system: System, minimum: Minimum) -> bool:
     """A transition's optima differ by their route. An engine's curve may shrink to a point."""
     if system.is_transition:
         return not is_cheap(system)
-    return minimum.converged and minimum.value > 0.01 * system.kT / system.duration
+    return minimum.converged and minimum.value > 0.01 * system.thermal_value()
 
 
 def _first_guess(system: System, start: Protocol, order: int) -> Curve:
@@ -99,7 +107,7 @@ def _first_guess(system: System, start: Protocol, order: int) -> Curve:
 
 
 def polished(system: System, minimum: Minimum, progress: Progress = silent) -> Minimum:
-    """A curve that touches no bound, again with more terms, until it obeys the force law closely."""
+    """If the curve touches no bound, one with more terms that obeys the force law closely."""
     curve, plan = minimum.curve, plan_for(system)
     landscape = landscape_for(system, progress, searching=True)
     if system.controls.reach(realise(system, curve, landscape)[1].controls).max() > 0.99:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from lorentz_gym.physics import limits
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.equations import derivative
-from lorentz_gym.physics.errors import require_count
+from lorentz_gym.physics.errors import InputError, require_count
 from lorentz_gym.physics.particles.ensemble import ParticleEnsembles
 from lorentz_gym.physics.particles.start import boltzmann_sampler, relax
 from lorentz_gym.physics.survey import survey
@@ -25,6 +25,10 @@ from lorentz_gym.theory_baselines.trial_functions import TrialFunctions
 
 _BLOCKS = 16
 _SNAPSHOTS = 4
+MOVING_KINK = (
+    "A control moves a kink (abs) of the potential, so the counterdiabatic tensor A is infinite. "
+    "Round the kink off, as in sqrt(x^2 + 0.01)."
+)
 
 
 class Estimate(NamedTuple):
@@ -85,8 +89,16 @@ def _jackknife(
     return values, {k: math.sqrt(_BLOCKS - 1) * stack.std(0) for k, stack in stacks.items()}
 
 
+def has_moving_kink(system: System) -> bool:
+    equations = system.equations
+    kinks = equations.potential.atoms(sympy.Abs)
+    return any(k.has(*equations.coordinates) and k.has(*equations.controls) for k in kinks)
+
+
 def _conjugates(system: System) -> tuple[list[sympy.Expr], list[list[sympy.Expr]]]:
     """Each U_i, and its gradient."""
+    if has_moving_kink(system):
+        raise InputError(MOVING_KINK)
     equations = system.equations
     values = [derivative(equations.potential, control) for control in equations.controls]
     return values, [[derivative(value, x) for x in equations.coordinates] for value in values]

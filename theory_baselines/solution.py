@@ -45,7 +45,7 @@ class Lorentz(Played):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`best` is None without a density, and `lorentz` for an objective with no least action."""
+    """`best` is None without a density, and `lorentz` if `lorentz_protocol` would refuse."""
 
     bound: float | None
     baseline: Played  # constant speed, or a transition's linear ramp
@@ -58,11 +58,10 @@ def solve(system: System, *, free_period: bool = False, progress: Progress = sil
     """The references of `system`. `free_period` adds the best engine over all periods."""
     if free_period:
         _require_engine(system)
-    has_action = system.objective.without_heat[0] > 0
     return Solution(
         bound(system),
         baseline_protocol(system, progress=progress),
-        lorentz_protocol(system, progress=progress) if has_action else None,
+        None if lorentz.obstacle(system) else lorentz_protocol(system, progress=progress),
         best_protocol(system, progress=progress) if system.has_density else None,
         best_protocol(system, free_period=True, progress=progress) if free_period else None,
     )
@@ -81,7 +80,7 @@ def _play(system: System, protocol: Protocol, converged: bool, progress: Progres
     result, limit = evaluate_protocol(system, protocol, split=False), bound(system)
     if (
         limit is not None
-        and result.value > limit + 5 * result.stderr + 1e-6 * system.kT / system.duration
+        and result.value > limit + 5 * result.stderr + 1e-6 * system.thermal_value()
     ):
         raise NumericalError(
             f"A protocol for {system.name} gave {result.value:.7g}, above the bound of "
@@ -148,7 +147,7 @@ def lorentz_protocol(system: System, *, progress: Progress = silent) -> Lorentz:
         curve, landscape = _curve(system, found), lorentz.landscape_for(system, progress)
         progress("counterdiabatic term")
         predicted, protocol = lorentz.realise(system, curve, landscape)
-        size = abs(predicted) + system.kT / (1 if system.is_transition else system.duration)
+        size = abs(predicted) + system.thermal_value()
         agrees = abs(predicted - found.get("searched", predicted)) <= _PREDICTION_AGREEMENT * size
         converged = bool(found["converged"] and agrees)
         bare = _play(system, lorentz.curve_protocol(system, curve), converged, progress)

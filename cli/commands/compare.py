@@ -34,7 +34,9 @@ def run(args: argparse.Namespace) -> Output:
         }
         solution = solve(system, progress=progress)
         # Show the best of any period if it is what some entry was scored against.
-        if solution.best and any(score.best != solution.best.played for score in scores.values()):
+        if solution.best and any(
+            score.best not in (None, solution.best.played) for score in scores.values()
+        ):
             solution = solve(system, free_period=True, progress=progress)
     ranked = [Standing(label, s.value, s.stderr, s.score) for label, s in scores.items()]
     rows = [_row(label, score) for label, score in scores.items()]
@@ -64,12 +66,16 @@ def run(args: argparse.Namespace) -> Output:
 
 def _row(label: str, score: Score) -> dict[str, Any]:
     headline = {"entry": label, "value": score.value, "stderr": score.stderr, "score": score.score}
-    return headline | {"efficiency": score.ledger.efficiency, **asdict(score.ledger)}
+    return headline | {
+        "best": score.best,
+        "efficiency": score.ledger.efficiency,
+        **asdict(score.ledger),
+    }
 
 
 def _table(narrow: Table, rows: list[dict[str, Any]]) -> Table:
-    """The standings, with each entry's efficiency and ledger."""
-    names = ["efficiency", *(field.name for field in fields(Ledger))]
+    """The standings, with the best that each entry was scored against, and its ledger."""
+    names = ["best", "efficiency", *(field.name for field in fields(Ledger))]
     extras = [[row[name] for name in names] for row in rows]
     extras += [[None] * len(names)] * (len(narrow.rows) - len(rows))
     return Table(

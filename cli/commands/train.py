@@ -48,7 +48,12 @@ def run(args: argparse.Namespace) -> Output:
                 finished = train(system, out, agent=agent, seed=seed, settings=settings, **options)
         system, result = finished.system, dict(finished.result or {})
         own_period = finished.observation_mode == "moments" and not system.is_transition
-        solution = solve(system, free_period=own_period and system.has_density, progress=progress)
+        free_period = own_period and system.has_density
+        if system.has_density and result["best"] is None:  # training has warned why
+            return Output(
+                result, f"Saved the run in {finished.folder}, with the value {result['value']:.6g}."
+            )
+        solution = solve(system, free_period=free_period, progress=progress)
     entries = [Standing(finished.agent, result["value"], result["stderr"], result["score"])]
     table, notes = standings(system, solution, entries), remarks(system, entries)
     with plain_text():

@@ -22,9 +22,10 @@ Accuracy = tuple[float, float]
 
 def require_density(system: System) -> None:
     if not system.has_density:
+        cause = "a kink (abs)" if system.dimension <= 2 else f"{system.dimension} coordinates"
         raise InputError(
-            f"{system.name} is not linear and has {system.dimension} coordinates, but a density "
-            "grid has at most 2. Use the particles back end."
+            f"{system.name} is not linear and has {cause}, but a density grid needs smooth "
+            "formulas, and coordinates that number at most 2. Use the particles back end."
         )
 
 

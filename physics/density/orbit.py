@@ -149,7 +149,7 @@ def confirmed_orbit(system: System, protocol: Protocol) -> Orbit:
     """The orbit on a grid so fine that its totals agree with those on a coarser one."""
     orbit = fitted_orbit(system, protocol)
     agreement = 1e-7 if system.dimension == 1 else 1e-4
-    thermal = system.kT if system.is_transition else system.kT / protocol.duration
+    thermal = system.thermal_value(protocol.duration)
     while (space := orbit.space.finer()) is not orbit.space:
         coarse, orbit = orbit.totals, resolved_orbit(space, protocol, orbit)
         if np.all(np.abs(orbit.totals - coarse) <= agreement * (np.abs(coarse) + 0.1 * thermal)):

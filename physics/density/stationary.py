@@ -1,13 +1,15 @@
 """The stationary state of a held control, and its response to a change of control."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import FINE, representation_for, resolved
-from lorentz_gym.physics.density.representation import Representation
+from lorentz_gym.physics.density.representation import ENERGY, Representation
+from lorentz_gym.physics.errors import NumericalError
 from lorentz_gym.physics.system import System
 
 
@@ -68,11 +70,43 @@ def resolved_stationary(space: Representation, control: Array) -> Stationary:
     return resolved(space, compute)[1]
 
 
+def confirmed_stationary(
+    system: System, control: Array, measure: Callable[[Stationary], Array], agreement: float
+) -> Stationary:
+    """The stationary state on a grid on which `measure` is what it is on a finer one.
+
+    A smooth density can still be wrong: the shares of two wells hang on the tiny flux between.
+    """
+    solution = resolved_stationary(representation_for(system, control[None], FINE), control)
+    for _ in range(5):
+        if (space := solution.space.finer()) is solution.space:
+            return solution
+        finer = resolved_stationary(space, control)
+        expected = measure(finer)
+        if np.abs(measure(solution) - expected).max() <= agreement * np.abs(expected).max():
+            return solution
+        solution = finer
+    raise NumericalError(
+        f"The stationary state of {system.name} at {system.controls.describe(control)} keeps "
+        "changing with the grid: a barrier is too high to resolve the flux over it. Lower it."
+    )
+
+
 @functools.lru_cache(maxsize=32)
 def starting_state(system: System) -> tuple[Representation, Array]:
     """The stationary state of the system's first control, on a fine grid of its own."""
-    space = representation_for(system, system.start[None], FINE)
-    solution = resolved_stationary(space, system.start)
+
+    def boltzmann(space: Representation) -> tuple[Array, Array]:
+        energy = space.fields(system.start)[ENERGY] / system.kT
+        weights = np.exp(energy.min() - energy)
+        return weights / weights.sum(), weights[None] / weights.sum()
+
+    if not system.equations.is_linear and all(force == 0 for force in system.equations.force):
+        return resolved(representation_for(system, system.start[None], FINE), boltzmann)
+    agreement = 1e-7 if system.dimension == 1 else 1e-4
+    solution = confirmed_stationary(
+        system, system.start, lambda s: np.append(s.space.moments @ s.state, 1), agreement
+    )
     return solution.space, solution.state
 
 

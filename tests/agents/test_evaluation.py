@@ -37,6 +37,7 @@ def test_the_best_protocol_scores_one_as_a_policy_and_as_a_protocol(name):
 
 def test_a_transition_is_scored_from_the_sudden_jump_and_never_clipped():
     assert score_policy("MovingTrap", Protocol([5.0], 1)).score == pytest.approx(0, abs=1e-9)
+    assert score_policy("MovingTrap", Protocol([5.0], 2)).score is None
     detour = score_policy("MovingTrap", lambda observation: [-1.0])
     assert (
         detour.score == pytest.approx((detour.value + 12.5) / (12.5 - 25 / 3), rel=1e-4)

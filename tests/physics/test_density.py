@@ -91,6 +91,16 @@ def test_the_search_for_the_periodic_state_keeps_the_mass(accuracy):
         assert fitted_orbit(system, protocol, accuracy).states.sum(1) == pytest.approx(1, abs=1e-10)
 
 
+def test_two_wells_get_their_shares_across_any_barrier_or_are_refused():
+    wells, x = "50*(x^2 - 1)^2 + k*x/2", np.linspace(-2, 2, 20_001)
+    weights = np.exp(-(50 * (x**2 - 1) ** 2 + x / 2) / 1.3)
+    system = line_system(wells)
+    work = evaluate_protocol(system, Protocol([3.0], 0.01), split=False).value
+    assert work == pytest.approx(-np.average(x, weights=weights), rel=1e-6)
+    with pytest.raises(NumericalError, match="barrier is too high"):
+        evaluate_protocol(line_system(wells, {"force": 0.1}), Protocol([3.0], 0.01))
+
+
 def test_a_slowly_relaxing_engine_reaches_its_periodic_state():
     system = load_system("F1Motor", barrier=9, torque=1, steps=4)
     orbit = fitted_orbit(system, circle(system, 1))

@@ -113,6 +113,9 @@ def test_an_ordinary_form_reads_like_the_clean_file(form, read):
         (CLEAN.replace("-7.25", ""), "row 3: column 3 is empty"),
         (CLEAN.replace("0.001", "#DIV/0!"), "row 5: column 3"),
         (BODY.replace("0,8,0", "0,8,oops"), "row 1: column 3 is 'oops'"),
+        (CLEAN.replace("\n0,", "\n#DIV/0!,"), "row 2: column 1 is '#DIV/0!'"),
+        (CLEAN.replace("0.075", "####"), "row 5: column 1"),
+        (CLEAN + "#REF!,#REF!,#REF!", "row 6: column"),
         (CLEAN + "0.1,3", "row 6: column 3 is empty"),
         (CLEAN + CLEAN, "row 6: column"),
         (CLEAN.replace("0.5,", "7,"), "row 3: a = 7, b = -7.25 is outside the bounds.*--clip"),
@@ -193,6 +196,7 @@ def test_any_mix_of_forms_gives_the_numbers_back(rows, style, digits, order, enc
     assert protocol.durations == pytest.approx(0.25 if len(rows) > 1 else RING.duration)
 
 
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 @SEEDED
 @given(content=st.text('tab0129.,;-e\n\t "#', max_size=40) | st.binary(max_size=30))
 def test_any_content_is_read_or_refused_clearly(content, read):

@@ -212,6 +212,21 @@ def test_a_file_reads_the_same_however_it_was_saved(encoding, newline, tmp_path)
     assert load_system(tmp_path / source.name) == load_system(source)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [("cp1251", "Частица в двойной потенциальной яме"), ("cp932", "二重井戸のソフトな粒子を表す")],
+)
+def test_prose_in_another_code_page_is_read_with_a_warning(encoding, words, tmp_path):
+    text = (EXAMPLES / "double_well.toml").read_text().split("\n", 1)[1]
+    (tmp_path / "s.toml").write_bytes(f'description = "{words}"\n{text}'.encode(encoding))
+    with pytest.warns(UserWarning, match=encoding):
+        assert load_system(tmp_path / "s.toml").description == words
+
+
+def test_a_parameter_may_be_a_formula_of_numbers():
+    assert load_system("Ring", dt="pi/64", steps="2^6").duration == pytest.approx(np.pi)
+
+
 @SEEDED
 @given(st.lists(st.floats(-3, 3), min_size=4, max_size=4))
 def test_every_map_onto_the_control_set_lands_in_it(numbers):

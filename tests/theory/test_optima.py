@@ -7,7 +7,7 @@ from lorentz_gym.physics.built_in import BUILT_IN
 from lorentz_gym.theory_baselines import best, solution, store
 from lorentz_gym.theory_baselines.ascent import Ascent, Rules
 from lorentz_gym.theory_baselines.simple import circle
-from support import EXAMPLES, ODD, PLANAR, assert_within_errors
+from support import EXAMPLES, ODD, PLANAR, assert_within_errors, line_system
 
 REACHABLE = {
     "Ring": 3.9648,
@@ -168,6 +168,17 @@ def test_the_double_well_example_improves_rung_by_rung():
     found = theory.solve(load_system(EXAMPLES / "double_well.toml"))
     assert found.baseline.played < found.lorentz.played <= found.best.played
     assert found.lorentz.converged and found.best.converged
+
+
+def test_samples_give_a_transition_with_a_kink_a_protocol_that_beats_the_ramp():
+    controls = [{"names": ["k"], "low": -1, "high": 3, "start": 0, "end": 2}]
+    with pytest.raises(InputError, match="moves a kink"):
+        theory.lorentz_protocol(line_system("(x - k)^2 + abs(x - k)", controls=controls))
+    found = theory.solve(line_system("(x - k)^2 + abs(x)", controls=controls))
+    assert found.lorentz.played - found.baseline.played > 4 * np.hypot(
+        found.lorentz.stderr, found.baseline.stderr
+    )
+    assert found.lorentz.played == pytest.approx(found.lorentz.predicted, rel=0.05)
 
 
 def test_samples_alone_give_interacting_particles_a_protocol_that_beats_constant_speed():
