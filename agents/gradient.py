@@ -15,7 +15,6 @@ from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.system import System
 
-_SIZES = (0.4, 0.9)  # of the random protocols that trials start from, in turn
 _WEANING = 0.4  # of the steps after the trials, over which a private clock loses its grip
 
 
@@ -34,10 +33,11 @@ class GradientLearner:
         self._trainee = self._leader = self._new_trainee()
 
     def _new_trainee(self) -> Trainee:
-        rng, paces = np.random.default_rng([self._seed, self.steps]), self._settings.paces
+        rng = np.random.default_rng([self._seed, self.steps])
+        sizes, paces = self._settings.first_sizes, self._settings.paces
         can_pace = self._task.observation == "moments" and not self._task.system.is_transition
-        pace = paces[self._trial // len(_SIZES) % len(paces)] if can_pace else 1
-        size = _SIZES[self._trial % len(_SIZES)]
+        pace = paces[self._trial // len(sizes) % len(paces)] if can_pace else 1
+        size = sizes[self._trial % len(sizes)]
         layers = best_random_layers(
             self._task, self._settings.hidden, size, self._settings.draws, rng
         )

@@ -71,6 +71,7 @@ class GradientSettings(Settings):
     draws: int
     trial_share: float
     final_rate: float
+    first_sizes: tuple[float, ...]
     paces: tuple[float, ...]
 
 
@@ -176,9 +177,9 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         return value
     if kind is int:
         return require_count(name, value, _MOST.get(name, math.inf), _LEAST.get(name, 1))
-    if name == "paces":
-        paces = value if isinstance(value, list | tuple) and value else [value]
-        return tuple(_checked("A pace", float, pace) for pace in paces)
+    if kind == tuple[float, ...]:
+        numbers = value if isinstance(value, list | tuple) and value else [value]
+        return tuple(_checked(f"An entry of {name}", float, number) for number in numbers)
     if kind is not float:
         widths = value if isinstance(value, list | tuple) else [value]
         return tuple(require_count(f"A width in {name}", width, 4096) for width in widths)
