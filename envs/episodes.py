@@ -89,8 +89,15 @@ class Episodes:
 
     def _observe(self, members: Array, tick: int) -> None:
         _kernels().observe(
-            *(members, tick, self.steps, self.ensembles.readings, self.controls, self._bounds),
-            *(self._clocks, OBSERVATION_LIMIT, self.observations),
+            members,
+            tick,
+            self.steps,
+            self.ensembles.readings,
+            self.controls,
+            self._bounds,
+            self._clocks,
+            OBSERVATION_LIMIT,
+            self.observations,
         )
 
     def _finish(self, members: Array) -> None:

@@ -17,6 +17,8 @@ from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.errors import InputError, require_choice, require_count
 
+_MASKS = tuple(f"_{name}" for name in ENERGIES)
+
 
 class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
     """Equal, bit for bit, to a `SyncVectorEnv` of `LorentzEnv`s with the same keywords."""
@@ -137,6 +139,3 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
         if self.render_mode is None:
             return None
         return tuple(draw(self._episodes, member) for member in range(self.num_envs))
-
-
-_MASKS = tuple(f"_{name}" for name in ENERGIES)

@@ -25,6 +25,7 @@ from lorentz_gym.physics.cache import cache_folder
 # NaN and infinity keep their meaning, so that a diverged ensemble is noticed.
 _FAST_MATH = {"contract", "nsz", "arcp"}
 _FLAGS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# What kernels import. It is compiled into them, so it belongs in their key.
 _INCLUDED = (Path(__file__), *sorted(Path(__file__).parent.glob("*/vector_*.py")))
 _LOCK = threading.RLock()
 

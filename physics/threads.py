@@ -3,9 +3,9 @@
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lorentz_gym.physics.environment import environment
 from lorentz_gym.physics.errors import require_count
@@ -40,6 +40,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="lorentz-gym")
 
 
+def start_thread(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    return _pool(os.getpid()).submit(function, *arguments)
+
+
 def map_threads(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> list[Result]:
@@ -58,7 +62,7 @@ def map_threads(
             for _ in pending:  # after an error or Ctrl-C, leave the other threads nothing to start
                 pass
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    helpers = [start_thread(work) for _ in range(threads - 1)]
     try:
         work()
     finally:

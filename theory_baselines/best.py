@@ -103,12 +103,30 @@ def best_of_all_kinds(
     """After a wide search, the best engine at the system's own period and over all periods."""
     kinds = sorted(explored(system, optimum, progress), key=lambda found: -found.value)
     free = best_over_periods(system, kinds[0], progress)
-    # A shorter cycle, repeated, may beat the best that was found at the system's own period.
-    rivals = [kind for kind in (free, *kinds[:2]) if len(kind.protocol) < 0.75 * system.steps]
-    fixed = [
-        _refitted(system, kind.protocol, system.steps, progress)
-        for kind in rivals
-        if kind.value > optimum.value
+    return _exchanged(system, optimum, free, kinds[:2], progress)
+
+
+def _exchanged(
+    system: System, own: Optimum, free: Optimum, others: Sequence[Optimum], progress: Progress
+) -> tuple[Optimum, Optimum]:
+    """A shorter cycle, repeated, may beat the best that was found at the system's own period."""
+    if (single := _single_cycle(free.protocol, system)) is not None:
+        shorter = best_over_periods(
+            system, _refitted(system, single, len(single), progress), progress
+        )
+        free = shorter if shorter.value > free.value - 1e-4 * abs(free.value) else free
+    rivals = [
+        k for k in (free, *others) if len(k.protocol) < 0.75 * system.steps and k.value > own.value
     ]
-    own = max([optimum, *fixed], key=lambda found: found.value)
+    fitted = [_refitted(system, rival.protocol, system.steps, progress) for rival in rivals]
+    own = max([own, *fitted], key=lambda found: found.value)
     return own, max(own, free, key=lambda found: found.value)
+
+
+def _single_cycle(protocol: Protocol, system: System) -> Protocol | None:
+    """One cycle of a protocol that goes through the same one several times."""
+    power = (np.abs(np.fft.rfft(system.controls.action(protocol.controls), axis=0)) ** 2).sum(1)
+    for repeats in range(len(protocol) // 4, 1, -1):
+        if power[repeats::repeats].sum() > 0.98 * power[1:].sum():
+            return Protocol(protocol.controls[: round(len(protocol) / repeats)], system.dt)
+    return None

@@ -143,13 +143,13 @@ class Grid(Representation):
         fields: Array = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
         values, gradients = solve_continuity(axes, weight[window], loads)
         fields[:, ENERGY, *window] = values / self.system.mobility
-        fields[:, DRIFT:][:, :, *window] = -gradients
+        fields[:, DRIFT:, *window] = -gradients
         fields = fields.reshape(len(rates), -1, len(state))
         fields[:, POWER] = (fields[:, DRIFT:] * self._force).sum(1)
         return fields
 
-    def _occupied(self, state: Array) -> tuple[slice, ...]:
-        """The part of the grid that holds `state`. In two dimensions, solving there alone pays."""
+    def _occupied(self, state: Array) -> Any:
+        """Slices of the grid that hold `state`. In two dimensions, solving there alone pays."""
         if len(self.axes) == 1:
             return (slice(None),)
         floor = max(2 * self._noise(state), 1e-2 * min(self._limits) * state.max())

@@ -14,7 +14,7 @@ from lorentz_gym.physics.particles.kernel import particle_kernel
 from lorentz_gym.physics.particles.vector_noise import BLOCK, STREAM_WORDS, seed_streams
 from lorentz_gym.physics.survey import observation_frame, survey_all
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.threads import map_threads, thread_count
+from lorentz_gym.physics.threads import start_thread, thread_count
 
 Sampler = Callable[[np.random.Generator, int], Array]
 
@@ -56,7 +56,7 @@ class ParticleEnsembles:
         require_count("environments × particles × coordinates", size, limits.PARTICLE_COORDINATES)
         _check_precision(system)
         self.substeps = substeps_for(system, system.dt)
-        self._threads = thread_count(threads)
+        self._threads, self._size = min(thread_count(threads), count), padded * system.dimension
         self.frame = observation_frame(system)
         self._constants = system.constants(self.frame)
         self._positions = np.zeros((count, system.dimension, padded), np.float32)
@@ -86,20 +86,27 @@ class ParticleEnsembles:
         else:
             substeps = substeps_for(self.system, duration) if duration else 0
         arguments = (
-            *(self._positions, self.particles, self._streams, controls, self._constants),
-            *(duration / (substeps or 1), substeps, self.readings, tally),
+            np.zeros(2, np.int64),
+            members,
+            self._positions,
+            self.particles,
+            self._streams,
+            controls,
+            self._constants,
+            duration / (substeps or 1),
+            substeps,
+            self.readings,
+            tally,
         )
-        size, kernel = len(members), self._kernel
-        threads = min(self._threads, size)
-        if threads > 1 and size * self._positions[0].size * (substeps + 1) > _THREADED_WORK:
-            shares = [
-                members[size * i // threads : size * (i + 1) // threads] for i in range(threads)
-            ]
-            finite = all(map_threads(lambda share: kernel(share, *arguments), shares, threads))
-        else:
-            finite = kernel(members, *arguments)
-        if not finite:
-            member = np.flatnonzero(~np.isfinite(self.readings).all(1))[0]
+        helpers = []
+        if self._threads > 1 and len(members) * self._size * (substeps + 1) > _THREADED_WORK:
+            count = min(self._threads, len(members)) - 1
+            helpers = [start_thread(self._kernel, False, *arguments) for _ in range(count)]
+        if self._kernel(True, *arguments):
+            return
+        for helper in helpers:
+            helper.result()
+        for member in members[~np.isfinite(self.readings[members]).all(1)]:
             raise NumericalError(
                 f"The ensemble of {self.system.name} diverged under "
                 f"{self.system.controls.describe(controls[member])}: its energy is not finite. "

@@ -28,6 +28,7 @@ from numpy import float32, uint64
 from lorentz_gym.physics.compiler import entry_point, summing
 from lorentz_gym.physics.particles.vector_math import cos_turns, exp, log, sin_turns, tanh
 from lorentz_gym.physics.particles.vector_noise import BLOCK, fill_normal
+from lorentz_gym.physics.particles.vector_queue import FINISHED, TAKEN, await_briefly, fetch_add
 
 
 @summing
@@ -39,13 +40,19 @@ def total(rows, first, count):
 
 
 @entry_point(
-    "b1(i8[::1], f4[:, :, ::1], i8, u4[:, ::1], f8[:, ::1], f8[::1], f8, i8, f8[:, ::1],"
-    " f8[:, :, ::1])"
+    "b1(b1, i8[::1], i8[::1], f4[:, :, ::1], i8, u4[:, ::1], f8[:, ::1], f8[::1], f8, i8,"
+    " f8[:, ::1], f8[:, :, ::1])"
 )
-def advance(members, positions, count, streams, controls, constants, h, substeps, readings, tally):
+def advance(
+    leads, queue, members, positions, count, streams, controls, constants, h, substeps, readings,
+    tally,
+):
     rows = np.empty({rows} * BLOCK, float32)
-    finite = True
-    for member in members:
+    while True:
+        ticket = fetch_add(queue, TAKEN, 1)
+        if ticket >= members.size:
+            break
+        member = members[ticket]
         stream = streams[member]
 {constants}
         for k in range({readings}):
@@ -74,6 +81,12 @@ def advance(members, positions, count, streams, controls, constants, h, substeps
                     tally[member, k, first + i] = rows[(2 * {dimension} + k) * BLOCK + i]
         for k in range({readings}):
             readings[member, k] /= count
+        fetch_add(queue, FINISHED, 1)
+    if not (leads and await_briefly(queue, members.size)):
+        return False
+    finite = True
+    for member in members:
+        for k in range({readings}):
             finite &= math.isfinite(readings[member, k])
     return finite
 """
@@ -81,7 +94,11 @@ def advance(members, positions, count, streams, controls, constants, h, substeps
 
 @functools.lru_cache(maxsize=64)
 def particle_kernel(equations: Equations) -> Callable[..., bool]:
-    """The compiled `advance`. It serves every value of the parameters and controls."""
+    """The compiled `advance`. It serves every value of the parameters and controls.
+
+    Threads share the members through `queue`. The one that `leads` returns True if it saw all of
+    them finish with finite readings.
+    """
     return compile_source(kernel_source(equations)).advance
 
 

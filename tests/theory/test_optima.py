@@ -101,6 +101,12 @@ def test_a_free_period_finds_half_the_free_running_speed(from_scratch):
     assert 0.98 < found.played / theory.bound(system) < 1
 
 
+def test_a_cycle_that_repeats_itself_is_reduced_to_one_turn():
+    ring = load_system("Ring", steps=90)
+    assert len(best._single_cycle(circle(ring, turns=3), ring)) == 30
+    assert best._single_cycle(circle(ring), ring) is None
+
+
 def test_a_long_cycle_is_filled_with_several_turns():
     assert theory.best_protocol(load_system("Ring", steps=192)).played >= REACHABLE["Ring"]
 
