@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from lorentz_gym.agents.runs import DESCRIPTION, Run, load_run
 from lorentz_gym.agents.settings import settings_for
@@ -20,64 +21,58 @@ from lorentz_gym.physics.errors import InputError
 from lorentz_gym.physics.system import System
 from lorentz_gym.physics.threads import thread_limit
 from lorentz_gym.theory_baselines import solve
+from lorentz_gym.theory_baselines.progress import Progress
 
-_KEYWORDS = (
-    "observation",
-    "backend",
-    "particles",
-    "cycles",
-)  # of the environment: --set takes them
+# Keywords of the environment, which --set takes too.
+_KEYWORDS = ("observation", "backend", "particles", "cycles")
 
 
 def run(args: argparse.Namespace) -> Output:
     began = time.monotonic()
     with thread_limit(args.threads), status_line() as progress:
-        with _training_bar() as watcher:
-            options = {
-                "device": args.device,
-                "threads": args.threads,
-                "watcher": watcher,
-                "progress": progress,
-            }
-            if (folder := _folder_to_resume(args)) is not None:
-                finished = resume(folder, **options)
-            else:
-                system, settings = _requested(args, load_system("Ring"))
-                agent, seed = args.agent or "ppo", args.seed or 0
-                out = args.out or unused_folder(system.name, agent, f"seed{seed}")
-                finished = train(system, out, agent=agent, seed=seed, settings=settings, **options)
+        finished = _trained(args, progress)
         system, result = finished.system, dict(finished.result or {})
-        own_period = finished.observation_mode == "moments" and not system.is_transition
-        free_period = own_period and system.has_density
-        if system.has_density and result["best"] is None:  # training has warned why
-            return Output(
-                result, f"Saved the run in {finished.folder}, with the value {result['value']:.6g}."
+        if system.has_density and result["best"] is None:  # its density was refused, with a warning
+            data, text = (
+                dict[str, Any](),
+                f"Saved the run in {finished.folder}. Value: {result['value']:.6g}",
             )
-        solution = solve(system, free_period=free_period, progress=progress)
-    entries = [Standing(finished.agent, result["value"], result["stderr"], result["score"])]
+        else:
+            data, text = _reported(finished, progress)
+    timing = {"training_seconds": result["seconds"], "seconds": time.monotonic() - began}
+    return Output(result | timing | data | {"run": str(finished.folder)}, text)
+
+
+def _trained(args: argparse.Namespace, progress: Progress) -> Run:
+    with _training_bar() as watcher:
+        options = {"device": args.device, "threads": args.threads}
+        options |= {"watcher": watcher, "progress": progress}
+        if (folder := _folder_to_resume(args)) is not None:
+            return resume(folder, **options)
+        system, settings = _requested(args, load_system("Ring"))
+        agent, seed = args.agent or "ppo", args.seed or 0
+        out = args.out or unused_folder(system.name, agent, f"seed{seed}")
+        return train(system, out, agent=agent, seed=seed, settings=settings, **options)
+
+
+def _reported(run: Run, progress: Progress) -> tuple[dict[str, Any], str]:
+    """Write the report, and return the references as data and the table as text."""
+    system, agent, result = run.system, run.agent, run.result or {}
+    own_period = run.observation_mode == "moments" and not system.is_transition
+    solution = solve(system, free_period=own_period and system.has_density, progress=progress)
+    entries = [Standing(agent, result["value"], result["stderr"], result["score"])]
     table, notes = standings(system, solution, entries), remarks(system, entries)
     with plain_text():
         sections = [
             report.result_section(table),
-            *report.figure_sections(
-                system, solution, {finished.agent: finished}, {finished.agent: finished.protocol}
-            ),
+            *report.figure_sections(system, solution, {agent: run}, {agent: run.protocol}),
             report.system_section(system),
-            _settings_section(finished),
+            _settings_section(run),
         ]
-        page = report.write_report(
-            finished.folder,
-            f"{finished.agent} on {system.name}",
-            system.description,
-            sections,
-            notes,
-        )
-    data = result | {"training_seconds": result["seconds"], "seconds": time.monotonic() - began}
-    data |= {"run": str(finished.folder), "report": str(page), **solution_data(solution)}
-    return Output(
-        data,
-        "\n".join([str(table), "", *notes, f"Saved the run in {finished.folder}. Open {page}"]),
-    )
+        title = f"{agent} on {system.name}"
+        page = report.write_report(run.folder, title, system.description, sections, notes)
+    lines = [str(table), "", *notes, f"Saved the run in {run.folder}. Open {page}"]
+    return {"report": str(page), **solution_data(solution)}, "\n".join(lines)
 
 
 def _requested(args: argparse.Namespace, default: System) -> tuple[System, dict[str, object]]:

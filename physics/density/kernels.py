@@ -18,7 +18,7 @@ from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.compiler import entry_point, summing
 from lorentz_gym.physics.density.vector_product import product
 
-DIFFUSION, TOLERANCE, WAVE_0, WAVE_1 = range(4)  # the entries of `numbers`
+DIFFUSION, TOLERANCE, WAVES = range(3)  # `numbers` ends with each axis's highest wave
 ENERGY, POWER, DRIFT = range(3)
 _TERMS = 400
 _MARGIN = 2.0  # how far the ellipse reaches to the right of 0; costs e² in round-off
@@ -60,8 +60,8 @@ def _ellipse(right: Array, numbers: Array, fields: Array, time: float) -> tuple[
         speed = 0.0
         for i in range(fields.shape[1]):
             speed = max(speed, abs(fields[DRIFT + axis, i]))
-        decay += time * numbers[DIFFUSION] * numbers[WAVE_0 + axis] ** 2
-        swing += time * speed * numbers[WAVE_0 + axis]
+        decay += time * numbers[DIFFUSION] * numbers[WAVES + axis] ** 2
+        swing += time * speed * numbers[WAVES + axis]
         speed_squared += speed**2
     substeps = 1 + int(max(decay / 200, swing / 120))
     decay, swing = decay / substeps, swing / substeps + 1e-3
