@@ -149,6 +149,10 @@ class PPOLearner(_ActorCritic):
         # Exploring costs work, so a learned spread collapses long before the mean is learned.
         fallen = self._settings.log_std_drop * self.steps / self._settings.total_steps
         self.model.policy.log_std.data.fill_(self._settings.log_std_init - fallen)
+        # An untrained critic would wreck a good first guess, so at first only the critic learns.
+        warm = self.steps >= self._settings.warm_up * self._settings.total_steps
+        for part in (self.model.policy.mlp_extractor.policy_net, self.model.policy.action_net):
+            part.requires_grad_(warm)
         super().update()
 
     def _parts(self) -> dict[str, Any]:

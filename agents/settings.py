@@ -51,6 +51,7 @@ class PPOSettings(ActorCriticSettings):
     log_std_drop: float
     draws: int
     first_size: float
+    warm_up: float
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,7 @@ _CHOICES = {"observation": OBSERVATIONS, "backend": BACKENDS}
 _FRACTIONS = ("gamma", "gae_lambda", "tau", "trial_share")
 _SIGNED = (
     "first_size",
+    "warm_up",
     "overshoot_cost",
     "energy_baseline",
     "log_std_init",
