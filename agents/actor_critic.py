@@ -12,7 +12,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from lorentz_gym.agents.critic import QuadraticPPOPolicy, QuadraticSACPolicy
-from lorentz_gym.agents.first_guess import best_random_layers
+from lorentz_gym.agents.first_guess import best_random_layers, on_the_rim
 from lorentz_gym.agents.learner import layers_of, load_parts, save_parts, set_layers
 from lorentz_gym.agents.policies import NetworkPolicy
 from lorentz_gym.agents.runs import section
@@ -143,6 +143,7 @@ class PPOLearner(_ActorCritic):
             layers = best_random_layers(
                 task, settings.hidden, settings.first_size, settings.draws, rng
             )
+            layers = on_the_rim(task, layers) if system.controls.has_disc else layers
             set_layers([*model.policy.mlp_extractor.policy_net, model.policy.action_net], layers)
 
     def update(self) -> None:

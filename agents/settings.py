@@ -156,7 +156,7 @@ def _from_scales(agent: str, system: System) -> dict[str, Any]:
         "log_std_init": round(noise - 0.5, 2),
         "log_std_target": round(noise - 1.0, 2),
         # On a disc, a large random policy runs along the rim. In a box it only thrashes.
-        "first_size": 0.8 if system.controls.same_ball[0].sum() > 1 else 0.3,
+        "first_size": 0.8 if system.controls.has_disc else 0.3,
         "horizon": steps,
         "lookahead": max(steps // 3, 4),
     }

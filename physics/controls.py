@@ -43,6 +43,11 @@ class ControlSet:
         """The (m, m) matrix that is 1 where two controls share a ball."""
         return (self.ball[:, None] == self.ball).astype(float)
 
+    @property
+    def has_disc(self) -> bool:
+        """Whether the first controls share a ball."""
+        return bool(self.same_ball[0].sum() > 1)
+
     def _norms(self, vectors: Array) -> Array:
         return np.sqrt(vectors**2 @ self.same_ball)
 

@@ -90,7 +90,7 @@ def _detours(system: System) -> Iterator[Candidate]:
 
 def _circles(system: System) -> Iterator[Candidate]:
     """Each way round and at several sizes, with more turns for as long as that pays."""
-    is_disc = system.controls.same_ball[0].sum() > 1
+    is_disc = system.controls.has_disc
     for sign, reach in itertools.product((1, -1), (1.0, 0.6) if is_disc else (0.9, 0.6, 0.35)):
         previous = -np.inf
         for turns in range(1, max(2, system.steps // 4)):
