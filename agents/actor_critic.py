@@ -12,8 +12,9 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from lorentz_gym.agents.critic import QuadraticPPOPolicy, QuadraticSACPolicy
-from lorentz_gym.agents.first_guess import best_random_layers, on_the_rim
+from lorentz_gym.agents.first_guess import Layers, best_random_layers, on_the_rim
 from lorentz_gym.agents.learner import layers_of, load_parts, save_parts, set_layers
+from lorentz_gym.agents.oscillator import best_oscillator
 from lorentz_gym.agents.policies import NetworkPolicy
 from lorentz_gym.agents.runs import section
 from lorentz_gym.agents.settings import ActorCriticSettings, PPOSettings, SACSettings
@@ -139,11 +140,7 @@ class PPOLearner(_ActorCritic):
         if system.is_transition:
             _start_near(model.policy.action_net, system)
         elif settings.first_size > 0:
-            task, rng = Task(system, settings.observation), np.random.default_rng(seed)
-            layers = best_random_layers(
-                task, settings.hidden, settings.first_size, settings.draws, rng
-            )
-            layers = on_the_rim(task, layers) if system.controls.has_disc else layers
+            layers = _first_guess(system, settings, np.random.default_rng(seed))
             set_layers([*model.policy.mlp_extractor.policy_net, model.policy.action_net], layers)
 
     def update(self) -> None:
@@ -162,6 +159,14 @@ class PPOLearner(_ActorCritic):
     def policy(self) -> NetworkPolicy:
         policy = self.model.policy
         return NetworkPolicy(layers_of([*policy.mlp_extractor.policy_net, policy.action_net]))
+
+
+def _first_guess(system: System, settings: PPOSettings, rng: np.random.Generator) -> Layers:
+    task, hidden, size = Task(system, settings.observation), settings.hidden, settings.first_size
+    if settings.paces != (1,) and settings.observation == "moments":
+        return best_oscillator(task, hidden, size, settings.paces, settings.draws, rng)
+    layers = best_random_layers(task, hidden, size, settings.draws, rng)
+    return on_the_rim(task, layers) if system.controls.has_disc else layers
 
 
 def _start_near(layer: torch.nn.Module, system: System) -> None:

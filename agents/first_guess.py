@@ -23,15 +23,14 @@ def _clock_only(task: Task) -> Array:
     )
 
 
-def _random_layers(
-    task: Task, hidden: Sequence[int], size: float, rng: np.random.Generator
+def random_layers(
+    signal: Array, widths: Sequence[int], size: float, rng: np.random.Generator
 ) -> Layers:
-    """A network that plays a random open-loop protocol, whose actions have the spread `size`."""
-    signal, layers = _clock_only(task), list[tuple[Array, Array]]()
-    widths = [signal.shape[1], *hidden, len(task.system.start)]
-    for inputs, outputs in itertools.pairwise(widths):
+    """A tanh network whose outputs have the spread `size` over the observations `signal`."""
+    layers = list[tuple[Array, Array]]()
+    for inputs, outputs in itertools.pairwise([signal.shape[1], *widths]):
         weight = rng.normal(0, 1, (outputs, inputs)) * signal.any(0)
-        spread, last = (signal @ weight.T).std(0)[:, None] + 1e-9, len(layers) == len(hidden)
+        spread, last = (signal @ weight.T).std(0)[:, None] + 1e-9, len(layers) == len(widths) - 1
         weight *= size / spread if last else 1 / spread.mean()
         bias = -(signal @ weight.T).mean(0) + (0 if last else rng.normal(0, 0.7, outputs))
         signal = np.tanh(signal @ weight.T + bias)
@@ -39,18 +38,33 @@ def _random_layers(
     return layers
 
 
-def best_random_layers(
-    task: Task, hidden: Sequence[int], size: float, draws: int, rng: np.random.Generator
-) -> Layers:
-    """Of `draws` random tanh networks, the one that earns most in a short episode."""
-    networks = [_random_layers(task, hidden, size, rng) for _ in range(draws)]
+def refitted(layers: Layers, signal: Array, wanted: Array) -> Layers:
+    """The network, with its last layer fitted so that it turns `signal` into `wanted`."""
+    for weight, bias in layers[:-1]:
+        signal = np.tanh(signal @ weight.T + bias)
+    signal = np.column_stack([signal, np.ones(len(signal))])
+    ridge = 1e-3 * len(signal) * np.eye(signal.shape[1])
+    fit = np.linalg.solve(signal.T @ signal + ridge, signal.T @ wanted).T
+    return [*layers[:-1], (fit[:, :-1], fit[:, -1])]
+
+
+def best_earner(task: Task, networks: Sequence[Layers], rng: np.random.Generator) -> Layers:
+    """The network that earns most in a short episode."""
     population = tuple(
         (np.array([weight for weight, _ in layer]), np.array([bias for _, bias in layer]))
         for layer in zip(*networks, strict=True)
     )
-    rollout, seed = Rollout(task, "particles", draws, 512), int(rng.integers(2**31))
+    rollout, seed = Rollout(task, "particles", len(networks), 512), int(rng.integers(2**31))
     totals = rollout.brief(NetworkPolicy(population), seed, 2, shared=True).totals
     return networks[int(np.argmax(task.system.objective.of(*totals)))]
+
+
+def best_random_layers(
+    task: Task, hidden: Sequence[int], size: float, draws: int, rng: np.random.Generator
+) -> Layers:
+    """The best of `draws` networks that play random open-loop protocols."""
+    signal, widths = _clock_only(task), [*hidden, len(task.system.start)]
+    return best_earner(task, [random_layers(signal, widths, size, rng) for _ in range(draws)], rng)
 
 
 def on_the_rim(task: Task, layers: Layers) -> Layers:
@@ -58,12 +72,6 @@ def on_the_rim(task: Task, layers: Layers) -> Layers:
 
     Far outside, clipping hides from a policy gradient that the outputs are there at all.
     """
-    allowed, (*body, (weight, bias)) = task.system.controls, layers
-    signal = _clock_only(task)
-    for hidden_weight, hidden_bias in body:
-        signal = np.tanh(signal @ hidden_weight.T + hidden_bias)
-    wanted = allowed.action(allowed.from_action(signal @ weight.T + bias))
-    signal = np.column_stack([signal, np.ones(len(signal))])
-    ridge = 1e-3 * len(signal) * np.eye(signal.shape[1])
-    fit = np.linalg.solve(signal.T @ signal + ridge, signal.T @ wanted).T
-    return [*body, (fit[:, :-1], fit[:, -1])]
+    allowed, signal = task.system.controls, _clock_only(task)
+    wanted = allowed.action(allowed.from_action(NetworkPolicy(tuple(layers))(signal)))
+    return refitted(layers, signal, wanted)

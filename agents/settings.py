@@ -51,6 +51,7 @@ class PPOSettings(ActorCriticSettings):
     log_std_drop: float
     draws: int
     first_size: float
+    paces: tuple[float, ...]
     warm_up: float
 
 
@@ -101,7 +102,7 @@ _SIGNED = (
     "log_std_target",
 )
 _LEAST = {"batch_size": 2}
-_MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000, "draws": 1000}
+_MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000, "draws": 4096}
 _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
 
 
@@ -139,7 +140,6 @@ def _kinds(system: System) -> list[str]:
     """The sections of settings.toml that apply to a whole kind of system."""
     kinds = {
         "transitions": system.is_transition,
-        "planar": system.dimension == 2 and not system.equations.is_linear,
         "no-density": not system.has_density,
     }
     return [kind for kind, applies in kinds.items() if applies]
