@@ -10,11 +10,12 @@ import numpy as np
 from lorentz_gym.physics import limits
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.errors import InputError, NumericalError, require_count
+from lorentz_gym.physics.particles.crew import Crew
 from lorentz_gym.physics.particles.kernel import particle_kernel
 from lorentz_gym.physics.particles.vector_noise import BLOCK, STREAM_WORDS, seed_streams
 from lorentz_gym.physics.survey import observation_frame, survey_all
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.threads import start_thread, thread_count
+from lorentz_gym.physics.threads import thread_count
 
 Sampler = Callable[[np.random.Generator, int], Array]
 
@@ -61,14 +62,37 @@ class ParticleEnsembles:
         self._constants = system.constants(self.frame)
         self._positions = np.zeros((count, system.dimension, padded), np.float32)
         self._streams = np.zeros((count, STREAM_WORDS), np.uint32)
+        self._controls = np.zeros((count, len(system.start)))
         self.readings = np.zeros((count, 3 + len(system.equations.moments)))
 
+    def _crew(self, members: Array, controls: Array, duration: float, tally: Array) -> Crew:
+        if duration == self.system.dt:
+            substeps = self.substeps
+        else:
+            substeps = substeps_for(self.system, duration) if duration else 0
+        arguments = (
+            members,
+            self._positions,
+            self.particles,
+            self._streams,
+            controls,
+            self._constants,
+            duration / (substeps or 1),
+            substeps,
+            self.readings,
+            tally,
+        )
+        shared = len(members) * self._size * (substeps + 1) > _THREADED_WORK
+        threads = min(self._threads, len(members)) if shared else 1
+        return Crew(particle_kernel(self.system.equations), arguments, threads)
+
     @functools.cached_property
-    def _kernel(self) -> Callable[..., bool]:
-        return particle_kernel(self.system.equations)
+    def _usual_crew(self) -> Crew:
+        """For a whole step of every member."""
+        return self._crew(np.arange(len(self._controls)), self._controls, self.system.dt, _NO_TALLY)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_kernel"}
+        return {name: value for name, value in vars(self).items() if name != "_usual_crew"}
 
     def reset(self, member: int, rng: np.random.Generator) -> None:
         self._streams[member] = seed_streams(rng)
@@ -81,31 +105,13 @@ class ParticleEnsembles:
         self, members: Array, controls: Array, duration: float, tally: Array = _NO_TALLY
     ) -> None:
         """`tally` (count, 3, particles), if given, receives each particle's three energies."""
-        if duration == self.system.dt:
-            substeps = self.substeps
+        if duration == self.system.dt and len(members) == len(self._controls) and not tally.size:
+            self._controls[:] = controls
+            finite = self._usual_crew.run()
         else:
-            substeps = substeps_for(self.system, duration) if duration else 0
-        arguments = (
-            np.zeros(2, np.int64),
-            members,
-            self._positions,
-            self.particles,
-            self._streams,
-            controls,
-            self._constants,
-            duration / (substeps or 1),
-            substeps,
-            self.readings,
-            tally,
-        )
-        helpers = []
-        if self._threads > 1 and len(members) * self._size * (substeps + 1) > _THREADED_WORK:
-            count = min(self._threads, len(members)) - 1
-            helpers = [start_thread(self._kernel, False, *arguments) for _ in range(count)]
-        if self._kernel(True, *arguments):
+            finite = self._crew(members, controls, duration, tally).run()
+        if finite:
             return
-        for helper in helpers:
-            helper.result()
         for member in members[~np.isfinite(self.readings[members]).all(1)]:
             raise NumericalError(
                 f"The ensemble of {self.system.name} diverged under "

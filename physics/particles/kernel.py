@@ -28,7 +28,9 @@ from numpy import float32, uint64
 from lorentz_gym.physics.compiler import entry_point, summing
 from lorentz_gym.physics.particles.vector_math import cos_turns, exp, log, sin_turns, tanh
 from lorentz_gym.physics.particles.vector_noise import BLOCK, fill_normal
-from lorentz_gym.physics.particles.vector_queue import FINISHED, TAKEN, await_briefly, fetch_add
+from lorentz_gym.physics.particles.vector_queue import (
+    FINISHED, await_briefly, fetch_add, open_queue, take,
+)
 
 
 @summing
@@ -40,17 +42,19 @@ def total(rows, first, count):
 
 
 @entry_point(
-    "b1(b1, i8[::1], i8[::1], f4[:, :, ::1], i8, u4[:, ::1], f8[:, ::1], f8[::1], f8, i8,"
+    "b1(i8, i8[::1], i8[::1], f4[:, :, ::1], i8, u4[:, ::1], f8[:, ::1], f8[::1], f8, i8,"
     " f8[:, ::1], f8[:, :, ::1])"
 )
 def advance(
-    leads, queue, members, positions, count, streams, controls, constants, h, substeps, readings,
+    rank, queue, members, positions, count, streams, controls, constants, h, substeps, readings,
     tally,
 ):
     rows = np.empty({rows} * BLOCK, float32)
+    if rank == 0:
+        open_queue(queue, members.size)
     while True:
-        ticket = fetch_add(queue, TAKEN, 1)
-        if ticket >= members.size:
+        ticket = take(queue, members.size, rank)
+        if ticket < 0:
             break
         member = members[ticket]
         stream = streams[member]
@@ -82,7 +86,7 @@ def advance(
         for k in range({readings}):
             readings[member, k] /= count
         fetch_add(queue, FINISHED, 1)
-    if not (leads and await_briefly(queue, members.size)):
+    if rank or not await_briefly(queue, members.size):
         return False
     finite = True
     for member in members:
@@ -96,8 +100,8 @@ def advance(
 def particle_kernel(equations: Equations) -> Callable[..., bool]:
     """The compiled `advance`. It serves every value of the parameters and controls.
 
-    Threads share the members through `queue`. The one that `leads` returns True if it saw all of
-    them finish with finite readings.
+    Threads share the members through `queue`. The one of `rank` 0 opens it, and returns True if
+    it saw all of them finish with finite readings.
     """
     return compile_source(kernel_source(equations)).advance
 

@@ -1,5 +1,7 @@
 """Batches, threads and worker processes."""
 
+import time
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -20,6 +22,20 @@ def test_a_seed_gives_the_same_bits_on_any_number_of_threads(name, backend):
         actions = np.random.default_rng(0).uniform(-1, 1, (4, *envs.action_space.shape))
         results.append([envs.step(action) for action in actions])
     np.testing.assert_equal(results[1:], [results[0]] * 2)
+
+
+def test_threads_that_linger_between_steps_lose_and_repeat_no_work():
+    """Pauses of every length catch a helper waiting, leaving and gone."""
+    rng, results = np.random.default_rng(0), []
+    actions, pauses = rng.uniform(-1, 1, (600, 23, 2)), rng.exponential(1e-3, 600)
+    for threads in (1, 2, 3):
+        envs = gym.make_vec("LorentzGym/Ring-v0", 23, threads=threads)
+        envs.reset(seed=3)
+        results.append([])
+        for action, pause in zip(actions, pauses, strict=True):
+            results[-1].append(envs.step(action)[1])
+            time.sleep(pause)
+    np.testing.assert_array_equal(results[1:], [results[0]] * 2)
 
 
 def test_disabled_autoreset_asks_for_a_reset():
