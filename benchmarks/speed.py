@@ -1,6 +1,7 @@
 """Throughput through the public `step`."""
 
 import contextlib
+import io
 import itertools
 import tempfile
 import time
@@ -133,7 +134,7 @@ def threads() -> Iterator[Row]:
     yield "system", "environments × particles", "speed-up", "target"
     for name, particles in (("Ring", PARTICLES), ("F1Motor", PARTICLES), ("Ring", 10 * PARTICLES)):
         calls = {str(n): _stepper(batch(name, particles=particles, threads=n)) for n in (1, 2)}
-        seconds = seconds_per_call(calls, rounds=11)
+        seconds = seconds_per_call(calls, rounds=21)
         yield name, f"{ENVS} × {particles}", f"{seconds['1'] / seconds['2']:.2f}", "≥ 1.7"
 
 
@@ -165,7 +166,7 @@ def training_share() -> Iterator[Row]:
 
     yield "seconds in all", "seconds simulating", "share", "target"
     patch = mock.patch.multiple(Episodes, step=timed(Episodes.step), reset=timed(Episodes.reset))
-    with tempfile.TemporaryDirectory() as folder, patch, contextlib.redirect_stdout(None):
+    with tempfile.TemporaryDirectory() as folder, patch, contextlib.redirect_stdout(io.StringIO()):
         began = time.perf_counter()
         main(["train", "--out", folder])
         total = time.perf_counter() - began
