@@ -81,7 +81,7 @@ def best_oscillator(
     draws: int,
     rng: np.random.Generator,
 ) -> Layers:
-    """A network that imitates the best of `draws` oscillations at `paces` times the clock's rate."""
+    """Imitate the best of `draws` oscillations, at `paces` times the clock's rate."""
     drawn = _random_oscillations(task, size, paces, draws, rng)
     rollout, seed = Rollout(task, "particles", draws, _PARTICLES), int(rng.integers(2**31))
     totals = rollout.brief(drawn, seed, 2 / min(paces), shared=True).totals

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from lorentz_gym import InputError, load_system, train
+from lorentz_gym import InputError, load_system, score_policy, train
+from lorentz_gym.agents.oscillator import best_oscillator
+from lorentz_gym.agents.policies import NetworkPolicy
 from lorentz_gym.agents.settings import AGENTS, settings_for
 from lorentz_gym.agents.simulators import DensitySimulator, ParticleSimulator
+from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.built_in import BUILT_IN
 from lorentz_gym.theory_baselines import solution
 from support import EXAMPLES, ODD, assert_within_errors
@@ -72,6 +75,13 @@ def test_a_private_clock_is_given_up_entirely(tmp_path):
     run = train(load_system("Ring", steps=126), tmp_path, agent="gradient", settings=settings)
     assert not run.checkpoint.policy.layers[0][0][:, -2:].any()
     assert run.result["score"] > 0.98 and len(run.protocol) == pytest.approx(63, abs=6)
+
+
+def test_an_oscillator_earns_at_its_own_pace_without_the_clock():
+    system = load_system("Ring", steps=126)
+    layers = best_oscillator(Task(system, "moments"), [32], 1.0, [2], 500, np.random.default_rng(0))
+    assert not layers[0][0][:, -2:].any()
+    assert score_policy(system, NetworkPolicy(layers)).value > 0
 
 
 @pytest.mark.parametrize("name", ["F1Motor", "Vortex", "Gyrator"])
