@@ -142,7 +142,7 @@ class Grid(Representation):
         loads = rates.reshape(-1, *self.shape)[:, *window]
         fields: Array = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
         values, gradients = solve_continuity(axes, weight[window], loads)
-        fields[:, ENERGY, *window] = values / self.system.mobility
+        fields[:, ENERGY][:, *window] = values / self.system.mobility
         fields[:, DRIFT:, *window] = -gradients
         fields = fields.reshape(len(rates), -1, len(state))
         fields[:, POWER] = (fields[:, DRIFT:] * self._force).sum(1)
