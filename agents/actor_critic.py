@@ -6,82 +6,35 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.vector import AutoresetMode
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from lorentz_gym.agents.critic import QuadraticPPOPolicy, QuadraticSACPolicy
-from lorentz_gym.agents.first_guess import Layers, best_random_layers, on_the_rim
+from lorentz_gym.agents.first_guess import Layers, before_tanh, best_random_layers, on_the_rim
 from lorentz_gym.agents.learner import layers_of, load_parts, save_parts, set_layers
 from lorentz_gym.agents.oscillator import best_oscillator
 from lorentz_gym.agents.policies import NetworkPolicy
 from lorentz_gym.agents.runs import section
 from lorentz_gym.agents.settings import ActorCriticSettings, PPOSettings, SACSettings
-from lorentz_gym.envs.sb3 import SB3VecEnv
+from lorentz_gym.agents.training_envs import TrainingEnvs
 from lorentz_gym.envs.task import Task
-from lorentz_gym.envs.vector import LorentzVectorEnv
 from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.system import System
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
-class _TrainingEnvs(SB3VecEnv):
-    """What the critic learns from. Scores always come from the plain reward.
-
-    Stored energy serves as a baseline, in the form γ⟨U⟩' − ⟨U⟩ that leaves the best policy as it
-    is. An engine's mean reward is taken off too. Past the rim of a disc exploring is free, which
-    lures the policy out to where it cannot steer, so overshooting has a small cost.
-    """
-
-    def __init__(self, system: System, settings: ActorCriticSettings, threads: int) -> None:
-        envs = LorentzVectorEnv(
-            settings.envs,
-            system,
-            backend=settings.backend,
-            particles=settings.particles,
-            observation=settings.observation,
-            cycles=settings.cycles,
-            threads=threads,
-            autoreset_mode=AutoresetMode.SAME_STEP,
-        )
-        super().__init__(envs)
-        self._unit, self._gamma = settings.reward_unit, settings.gamma
-        self._share = settings.energy_baseline * system.objective.w_out
-        self._continuing, self._average = not system.is_transition, 0.0
-        self._same_ball, self._overshoot_cost = (
-            system.controls.same_ball,
-            settings.overshoot_cost * system.kT,
-        )
-        self._memory = 1 / (4 * system.steps)
-        self._energies = np.zeros(settings.envs)
-
-    def reset(self) -> Array:
-        observations = super().reset()
-        self._energies = np.array([info["energy"] for info in self.reset_infos])
-        return observations
-
-    def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, dones, infos = super().step_wait()
-        energies = np.array([info["energy"] for info in infos])
-        later = energies if self._continuing else energies * ~dones
-        rewards = rewards + self._share * (self._gamma * later - self._energies)
-        reach = np.sqrt(np.square(self._actions) @ self._same_ball)
-        rewards -= self._overshoot_cost * np.square(np.maximum(reach - 1, 0)).mean(1)
-        self._energies = energies
-        for member in np.flatnonzero(dones):
-            self._energies[member] = self.reset_infos[member]["energy"]
-        if self._continuing:
-            self._average += self._memory * (rewards.mean() - self._average)
-        return observations, (rewards - self._average) / self._unit, dones, infos
-
-
 class _ActorCritic:
-    """The learning rate falls linearly to 0."""
+    """The learning rate falls linearly to 0. `actor` is the modules that give the mean action."""
 
-    def __init__(self, model: PPO | SAC, settings: ActorCriticSettings, stride: int) -> None:
-        self.model, self._settings, self._stride = model, settings, stride
+    def __init__(
+        self,
+        model: PPO | SAC,
+        actor: list[torch.nn.Module],
+        settings: ActorCriticSettings,
+        stride: int,
+    ) -> None:
+        self.model, self._actor, self._settings, self._stride = model, actor, settings, stride
         model.set_logger(Logger(None, []))
 
     @property
@@ -95,6 +48,10 @@ class _ActorCritic:
     def update(self) -> None:
         rate = self._settings.learning_rate * (1 - self.steps / self._settings.total_steps)
         self.model.lr_schedule = lambda _: rate
+        # An untrained critic would wreck a good first guess, so at first only the critic learns.
+        warm = self.steps >= self._settings.warm_up * self._settings.total_steps
+        for module in self._actor:
+            module.requires_grad_(warm)
         self.model.learn(self._stride, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
     def _parts(self) -> dict[str, Any]:
@@ -120,7 +77,7 @@ class PPOLearner(_ActorCritic):
         batches = max(1, round(rollout / settings.batch_size))
         model = PPO(
             QuadraticPPOPolicy,
-            _TrainingEnvs(system, settings, threads),
+            TrainingEnvs(system, settings, threads),
             learning_rate=settings.learning_rate,
             n_steps=settings.n_steps,
             batch_size=rollout // next(n for n in range(batches, 0, -1) if rollout % n == 0),
@@ -135,38 +92,36 @@ class PPOLearner(_ActorCritic):
             seed=seed,
             device=device,
         )
-        super().__init__(model, settings, rollout)
+        actor = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
+        super().__init__(model, actor, settings, rollout)
         model.policy.log_std.requires_grad_(False)
         if system.is_transition:
             _start_near(model.policy.action_net, system)
         elif settings.first_size > 0:
-            layers = _first_guess(system, settings, np.random.default_rng(seed))
-            set_layers([*model.policy.mlp_extractor.policy_net, model.policy.action_net], layers)
+            task = Task(system, settings.observation)
+            set_layers(actor, _first_guess(task, settings, seed, settings.paces))
 
     def update(self) -> None:
         # Exploring costs work, so a learned spread collapses long before the mean is learned.
         fallen = self._settings.log_std_drop * self.steps / self._settings.total_steps
         self.model.policy.log_std.data.fill_(self._settings.log_std_init - fallen)
-        # An untrained critic would wreck a good first guess, so at first only the critic learns.
-        warm = self.steps >= self._settings.warm_up * self._settings.total_steps
-        for part in (self.model.policy.mlp_extractor.policy_net, self.model.policy.action_net):
-            part.requires_grad_(warm)
         super().update()
 
     def _parts(self) -> dict[str, Any]:
         return super()._parts() | {"optimiser": self.model.policy.optimizer}
 
     def policy(self) -> NetworkPolicy:
-        policy = self.model.policy
-        return NetworkPolicy(layers_of([*policy.mlp_extractor.policy_net, policy.action_net]))
+        return NetworkPolicy(layers_of(self._actor))
 
 
-def _first_guess(system: System, settings: PPOSettings, rng: np.random.Generator) -> Layers:
-    task, hidden, size = Task(system, settings.observation), settings.hidden, settings.first_size
-    if settings.paces != (1,) and settings.observation == "moments":
-        return best_oscillator(task, hidden, size, settings.paces, settings.draws, rng)
+def _first_guess(
+    task: Task, settings: ActorCriticSettings, seed: int, paces: tuple[float, ...] = (1,)
+) -> Layers:
+    hidden, size, rng = settings.hidden, settings.first_size, np.random.default_rng(seed)
+    if paces != (1,) and task.observation == "moments":
+        return best_oscillator(task, hidden, size, paces, settings.draws, rng)
     layers = best_random_layers(task, hidden, size, settings.draws, rng)
-    return on_the_rim(task, layers) if system.controls.has_disc else layers
+    return on_the_rim(task, layers) if task.system.controls.has_disc else layers
 
 
 def _start_near(layer: torch.nn.Module, system: System) -> None:
@@ -184,7 +139,7 @@ class SACLearner(_ActorCritic):
         entropy = settings.log_std_target + math.log(2 * math.pi * math.e) / 2
         model = SAC(
             QuadraticSACPolicy,
-            _TrainingEnvs(system, settings, threads),
+            TrainingEnvs(system, settings, threads),
             learning_rate=settings.learning_rate,
             buffer_size=settings.buffer_size,
             learning_starts=settings.envs * (settings.n_steps + 16),
@@ -202,7 +157,13 @@ class SACLearner(_ActorCritic):
             seed=seed,
             device=device,
         )
-        super().__init__(model, settings, 16 * settings.envs)
+        actor = [*model.actor.latent_pi, model.actor.mu]
+        super().__init__(model, actor, settings, 16 * settings.envs)
+        if not system.is_transition and settings.first_size > 0:
+            task = Task(system, settings.observation)
+            set_layers(actor, before_tanh(task, _first_guess(task, settings, seed)))
+            model.actor.log_std.get_parameter("weight").data.zero_()
+            model.actor.log_std.get_parameter("bias").data.fill_(settings.log_std_target)
 
     def _parts(self) -> dict[str, Any]:
         model = self.model
@@ -213,8 +174,7 @@ class SACLearner(_ActorCritic):
         }
 
     def policy(self) -> NetworkPolicy:
-        actor = self.model.actor
-        return NetworkPolicy(layers_of([*actor.latent_pi, actor.mu]), "relu", "tanh")
+        return NetworkPolicy(layers_of(self._actor), output="tanh")
 
     def state(self) -> dict[str, Array]:
         model: Any = self.model

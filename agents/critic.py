@@ -7,7 +7,7 @@ import torch
 from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
-from stable_baselines3.sac.policies import SACPolicy
+from stable_baselines3.sac.policies import Actor, SACPolicy
 from torch import Tensor, nn
 
 _GAIN = 1.5  # makes the products' weights learn faster than the network's
@@ -36,6 +36,10 @@ class QuadraticPPOPolicy(ActorCriticPolicy):
 
 
 class QuadraticSACPolicy(SACPolicy):
+    def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
+        self.actor_kwargs["activation_fn"] = nn.Tanh  # as in a first guess
+        return super().make_actor(features_extractor)
+
     def make_critic(
         self, features_extractor: BaseFeaturesExtractor | None = None
     ) -> ContinuousCritic:

@@ -75,3 +75,9 @@ def on_the_rim(task: Task, layers: Layers) -> Layers:
     allowed, signal = task.system.controls, _clock_only(task)
     wanted = allowed.action(allowed.from_action(NetworkPolicy(tuple(layers))(signal)))
     return refitted(layers, signal, wanted)
+
+
+def before_tanh(task: Task, layers: Layers) -> Layers:
+    """Nearly the same protocol, from a network whose outputs will be squashed by tanh."""
+    signal = _clock_only(task)
+    return refitted(layers, signal, np.arctanh(0.9 * NetworkPolicy(tuple(layers))(signal)))

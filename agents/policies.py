@@ -17,7 +17,6 @@ from lorentz_gym.physics.system import System
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
-    "relu": lambda x: np.maximum(x, 0),
     "clip": lambda x: np.minimum(np.maximum(x, -1), 1),
 }
 

@@ -40,6 +40,9 @@ class ActorCriticSettings(Settings):
     reward_unit: float
     overshoot_cost: float
     energy_baseline: float
+    draws: int
+    first_size: float
+    warm_up: float
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,7 @@ class PPOSettings(ActorCriticSettings):
     gae_lambda: float
     log_std_init: float
     log_std_drop: float
-    draws: int
-    first_size: float
     paces: tuple[float, ...]
-    warm_up: float
 
 
 @dataclass(frozen=True)
