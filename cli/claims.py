@@ -86,12 +86,9 @@ def constant_excess_heat() -> Finding:
             Check(f"{name}: largest Q̇_ex over smallest", rates.max() / rates.min(), 1, 0.03)
         )
         span = times[[0, 4]]
-        reached = theory.ForceLaw(system).integrate(curve(span)[0], curve.velocity(span)[0], span)[
-            0
-        ][1]
-        miss = np.linalg.norm(reached - curve(span)[1]) / np.linalg.norm(
-            np.diff(curve(span), axis=0)
-        )
+        first, last = curve(span)
+        path, _ = theory.ForceLaw(system).integrate(first, curve.velocity(span)[0], span)
+        miss = np.linalg.norm(path[1] - last) / np.linalg.norm(last - first)
         checks.append(
             Check(f"{name}: force law's miss over the distance gone", float(miss), 0, 0.03)
         )

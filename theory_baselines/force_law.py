@@ -55,13 +55,15 @@ class ForceLaw:
         """γ and γ̇ (times, m) on the trajectory that has `point` and `velocity` at times[0]."""
         system, instants = self._system, np.asarray(times, dtype=float)
         size, radius = len(system.start), system.controls.radius
+        # Asking for more than a two-dimensional grid holds only makes the steps chase its noise.
+        tolerance = 1e-5 if system.dimension == 1 or system.equations.is_linear else 1e-3
         result = solve_ivp(
             lambda _, y: np.concatenate([y[size:], self.acceleration(y[:size], y[size:])]),
             (instants[0], instants[-1]),
             np.concatenate([checked_point(system, point), checked_point(system, velocity)]),
             t_eval=instants,
-            rtol=1e-5,
-            atol=1e-6 * np.concatenate([radius, radius / system.duration]),
+            rtol=tolerance,
+            atol=tolerance / 10 * np.concatenate([radius, radius / system.duration]),
         )
         if not result.success:
             raise NumericalError(
