@@ -18,6 +18,7 @@ BENCHMARKS = {
         speed.against_peers,
         processes.start_up,
         processes.memory,
+        processes.solving,
     )
 }
 

@@ -1,19 +1,30 @@
-"""What only a new process shows: time to start, and memory."""
+"""What only a new process shows: time to start and to solve, and memory."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from benchmarks.speed import ENVS, PARTICLES, Row
+from lorentz_gym import load_system
+from lorentz_gym.physics.built_in import BUILT_IN
 
 _FIRST_STEP = """
-import gymnasium as gym
+import gymnasium as gym, time
 env = gym.make("lorentz_gym:LorentzGym/Ring-v0", backend="{backend}")
 env.reset(seed=0)
 env.step(env.action_space.sample())
+print(time.time())
+"""
+_PEAK_MEGABYTES = 'int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024'
+_SOLVE = """
+from lorentz_gym.cli import main
+import sys, time
+if main({words}):
+    sys.exit(1)
+print(time.time(), {peak})
 """
 # Prints the peak resident memory in MB after the first tenth of the steps, and after all.
 _MEMORY = """
@@ -24,28 +35,46 @@ actions = np.full(({envs}, 2), 0.5, np.float32)
 for steps in ({steps} // 10, {steps} - {steps} // 10):
     for _ in range(steps):
         envs.step(actions)
-    print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024)
+    print({peak})
 """
 
 
-def _run(arguments: Sequence[str], cache: str | None = None) -> tuple[float, str]:
+def _run(script: str, cache: str | None = None) -> list[str]:
+    """The lines that `script` prints."""
     environment = os.environ | ({"LORENTZ_GYM_CACHE": cache} if cache else {})
-    began = time.perf_counter()
-    result = subprocess.run(
-        [sys.executable, *arguments], env=environment, capture_output=True, check=True, text=True
-    )
-    return time.perf_counter() - began, result.stdout
+    return subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, check=True, text=True
+    ).stdout.splitlines()
+
+
+def _timed(script: str, cache: str) -> list[float]:
+    """The numbers on the last line, of which the first is a time, counted from the launch."""
+    launched = time.time()
+    finished, *rest = map(float, _run(script, cache)[-1].split())
+    return [finished - launched, *rest]
 
 
 def start_up() -> Iterator[Row]:
-    """Seconds from a new process to Ring's first step, and on to its exit."""
+    """Seconds from a new process to the end of Ring's first step."""
     yield "back end", "cold cache", "target", "warm cache", "target"
     for backend in ("particles", "density"):
         with tempfile.TemporaryDirectory() as cache:
-            cold, *warm = (
-                _run(["-c", _FIRST_STEP.format(backend=backend)], cache)[0] for _ in range(4)
-            )
+            cold, *warm = (_timed(_FIRST_STEP.format(backend=backend), cache)[0] for _ in range(4))
         yield backend, f"{cold:.1f}", "< 15", f"{sorted(warm)[1]:.2f}", "< 2"
+
+
+def solving() -> Iterator[Row]:
+    """Seconds for `solve` from an empty cache, and its peak memory. Linux only."""
+    yield "system", "defaults", "kT = 1.1", "target", "MB"
+    for name in BUILT_IN:
+        measured = []
+        for change in ([], ["--set", "kT=1.1"]):
+            script = _SOLVE.format(words=["solve", name, *change], peak=_PEAK_MEGABYTES)
+            with tempfile.TemporaryDirectory() as cache:
+                measured.append(_timed(script, cache))
+        (seconds, peaks), system = zip(*measured, strict=True), load_system(name)
+        target = 15 if system.dimension == 1 or system.equations.is_linear else 180
+        yield name, *(f"{each:.1f}" for each in seconds), f"< {target}", round(max(peaks))
 
 
 def memory() -> Iterator[Row]:
@@ -59,5 +88,7 @@ def memory() -> Iterator[Row]:
         (1, 10**7, 20),
     ]
     for envs, particles, steps in sizes:
-        peaks = _run(["-c", _MEMORY.format(envs=envs, particles=particles, steps=steps)])[1].split()
+        peaks = _run(
+            _MEMORY.format(envs=envs, particles=particles, steps=steps, peak=_PEAK_MEGABYTES)
+        )
         yield f"{envs} × {particles:,}", f"{steps:,}", *(f"{float(peak):.1f}" for peak in peaks)
