@@ -60,6 +60,7 @@ def geometry_maps(system: System, progress: Progress) -> bytes:
                 )
                 continue
             figure.colorbar(axes.pcolormesh(*ticks, column.reshape(count, count)), shrink=0.7)
+            axes.use_sticky_edges = False  # γ* may leave the map, as only γ* + η is bounded
             axes.plot(*curve.T[:2], color="C3", label="optimal curve γ*")
             axes.plot(
                 *lorentz.protocol.controls.T[:2],
