@@ -162,8 +162,8 @@ class SACLearner(_ActorCritic):
         if not system.is_transition and settings.first_size > 0:
             task = Task(system, settings.observation)
             set_layers(actor, before_tanh(task, _first_guess(task, settings, seed)))
-            model.actor.log_std.get_parameter("weight").data.zero_()
-            model.actor.log_std.get_parameter("bias").data.fill_(settings.log_std_target)
+            model.actor.get_parameter("log_std.weight").data.zero_()
+            model.actor.get_parameter("log_std.bias").data.fill_(settings.log_std_target)
 
     def _parts(self) -> dict[str, Any]:
         model = self.model
