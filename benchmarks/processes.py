@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from benchmarks.speed import ENVS, PARTICLES, Row
 from lorentz_gym import load_system
 from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.theory_baselines.simple import is_cheap
 
 _FIRST_STEP = """
 import gymnasium as gym, time
@@ -73,7 +74,7 @@ def solving() -> Iterator[Row]:
             with tempfile.TemporaryDirectory() as cache:
                 measured.append(_timed(script, cache))
         (seconds, peaks), system = zip(*measured, strict=True), load_system(name)
-        target = 15 if system.dimension == 1 or system.equations.is_linear else 180
+        target = 15 if is_cheap(system) else 180
         yield name, *(f"{each:.1f}" for each in seconds), f"< {target}", round(max(peaks))
 
 

@@ -14,6 +14,7 @@ from lorentz_gym.physics.errors import NumericalError
 from lorentz_gym.physics.system import System
 from lorentz_gym.theory_baselines.action import lagrangian_parts
 from lorentz_gym.theory_baselines.geometry import DensityLandscape, checked_point, stacked
+from lorentz_gym.theory_baselines.simple import is_cheap
 
 
 class ForceLaw:
@@ -56,7 +57,7 @@ class ForceLaw:
         system, instants = self._system, np.asarray(times, dtype=float)
         size, radius = len(system.start), system.controls.radius
         # Asking for more than a two-dimensional grid holds only makes the steps chase its noise.
-        tolerance = 1e-5 if system.dimension == 1 or system.equations.is_linear else 1e-3
+        tolerance = 1e-5 if is_cheap(system) else 1e-3
         result = solve_ivp(
             lambda _, y: np.concatenate([y[size:], self.acceleration(y[:size], y[size:])]),
             (instants[0], instants[-1]),
