@@ -9,9 +9,10 @@ from types import ModuleType
 
 from lorentz_gym.agents import runs
 from lorentz_gym.agents.sweep import RETRIES, Job, Runner, run_job
-from lorentz_gym.physics.cache import cache_folder, output_folder, write_atomically
-from lorentz_gym.physics.environment import environment
-from lorentz_gym.physics.errors import InputError, LorentzGymError
+from lorentz_gym.runtime.cache import cache_folder
+from lorentz_gym.runtime.environ import with_variables
+from lorentz_gym.runtime.errors import InputError, LorentzGymError
+from lorentz_gym.runtime.files import output_folder, write_atomically
 
 # The description marks a run as finished, so it is written last.
 _FILES = (runs.CHECKPOINT, runs.METRICS, runs.PROTOCOL, runs.DESCRIPTION)
@@ -44,7 +45,7 @@ def loopback_ray(cpus: int) -> Iterator[str]:
             "PYTHONUSERBASE": site.getuserbase(),
             "LORENTZ_GYM_CACHE": str(cache_folder("kernels").parent),
         }
-        with environment(settings):
+        with with_variables(settings):
             ray = _import_ray()
             context = ray.init(
                 "local",
@@ -68,7 +69,7 @@ def ray_runner(address: str, cpus: int) -> Iterator[tuple[Runner, int]]:
         if address == "local":
             stack.enter_context(loopback_ray(cpus))
         else:
-            stack.enter_context(environment(_QUIET))
+            stack.enter_context(with_variables(_QUIET))
             try:
                 _import_ray().init(address, logging_level="error")
             except (ConnectionError, ValueError) as error:

@@ -3,11 +3,11 @@
 import io
 from pathlib import Path
 
-from lorentz_gym.agents.actor_critic import PPOLearner, SACLearner
+from lorentz_gym.agents.learners.actor_critic.learner import PPOLearner, SACLearner
 from lorentz_gym.agents.runs import Run
 from lorentz_gym.agents.training import restored_learner
-from lorentz_gym.physics.cache import write_atomically
-from lorentz_gym.physics.errors import InputError
+from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.files import write_atomically
 
 
 def export_zip(run: Run, path: Path) -> None:

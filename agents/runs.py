@@ -1,30 +1,28 @@
 """A saved run: a folder of JSON, CSV and safetensors. Nothing in it is a pickle."""
 
-import csv
 import importlib.metadata
-import io
 import json
 import os
 import platform
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import safetensors
 import safetensors.numpy
 from numpy.typing import ArrayLike
 
-from lorentz_gym.agents.policies import NetworkPolicy
-from lorentz_gym.agents.settings import Settings, checked_settings
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.cache import write_atomically
-from lorentz_gym.physics.errors import InputError
+from lorentz_gym.agents.learners.checkpoint import Checkpoint, section
+from lorentz_gym.agents.learners.settings import Settings, checked_settings
+from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.protocol_file import read_protocol
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.text import spreadsheet_text
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.files import write_atomically, write_csv
 
 FORMAT = 1
 DESCRIPTION, CHECKPOINT = "run.json", "checkpoint.safetensors"
@@ -40,14 +38,6 @@ _LIBRARIES = (
     "stable-baselines3",
     "cmaes",
 )
-
-
-class Checkpoint(NamedTuple):
-    """All that training has produced so far. It is one file, so it is never half up to date."""
-
-    policy: NetworkPolicy
-    state: dict[str, Array]  # the learner's own
-    metrics: list[dict[str, float]]  # steps, seconds and value, one row for each checkpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,20 +117,6 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     }
     write_atomically(folder / CHECKPOINT, safetensors.numpy.save(arrays, notes))
     write_csv(folder / METRICS, checkpoint.metrics)
-
-
-def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Rows that share their keys, with any text kept from running in a spreadsheet."""
-    safe = [{key: spreadsheet_text(value) for key, value in row.items()} for row in rows]
-    writer = csv.DictWriter(text := io.StringIO(), list(safe[0]), lineterminator="\r\n")
-    writer.writeheader()
-    writer.writerows(safe)
-    write_atomically(path, text.getvalue().encode())
-
-
-def section(arrays: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """The entries whose keys begin with 'name/', without it."""
-    return {k.removeprefix(f"{name}/"): v for k, v in arrays.items() if k.startswith(f"{name}/")}
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:

@@ -4,7 +4,6 @@ import collections
 import itertools
 import math
 import multiprocessing
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -13,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from lorentz_gym.agents import runs
-from lorentz_gym.agents.settings import settings_for
+from lorentz_gym.agents.learners.settings import settings_for
 from lorentz_gym.physics.catalog import SystemLike, load_system
-from lorentz_gym.physics.errors import InputError, LorentzGymError, require_count
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.threads import map_threads
+from lorentz_gym.runtime.errors import InputError, LorentzGymError, require_count
+from lorentz_gym.runtime.files import folder_name, write_csv
+from lorentz_gym.runtime.threads import map_threads
 
 RETRIES = 2  # of a job whose worker died
 RESULTS = "results.csv"
@@ -35,12 +35,6 @@ class Job:
     def name(self) -> str:
         """Its folder. A system's name is the user's text, so only harmless characters are kept."""
         return folder_name(self.system.name, self.varied, self.agent, f"seed{self.seed}")
-
-
-def folder_name(*parts: str) -> str:
-    return "-".join(
-        re.sub(r"[^\w=.+-]+", "_", part).strip("._-")[:100] or "_" for part in parts if part
-    )
 
 
 # Runs one job in a folder, and raises if that fails.
@@ -74,7 +68,10 @@ def expand(
 
 def run_job(job: Job, folder: Path) -> None:
     """Train on one core, or go on with what an earlier attempt left in `folder`."""
-    from lorentz_gym.agents.training import resume, train  # torch is for the workers only
+    from lorentz_gym.agents.training import (
+        resume,
+        train,  # torch is for the workers only
+    )
 
     if (folder / runs.DESCRIPTION).exists():
         resume(folder, threads=1)
@@ -138,5 +135,5 @@ def sweep(
         return row
 
     rows = map_threads(attempt, jobs, workers)
-    runs.write_csv(out / RESULTS, rows)
+    write_csv(out / RESULTS, rows)
     return rows

@@ -18,20 +18,21 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from lorentz_gym.agents import runs
-from lorentz_gym.agents.evaluation import score_policy
-from lorentz_gym.agents.learner import Learner, checked_device, make_learner
-from lorentz_gym.agents.rollout import Rollout
-from lorentz_gym.agents.runs import Checkpoint, Run, load_run
-from lorentz_gym.agents.settings import settings_for
+from lorentz_gym.agents.learners.checkpoint import Checkpoint
+from lorentz_gym.agents.learners.learner import Learner, checked_device, make_learner
+from lorentz_gym.agents.learners.settings import settings_for
+from lorentz_gym.agents.runs import Run, load_run
+from lorentz_gym.agents.scoring.rollout import Rollout
+from lorentz_gym.agents.scoring.score import score_policy
 from lorentz_gym.envs.task import Task
-from lorentz_gym.physics.cache import output_folder
 from lorentz_gym.physics.catalog import SystemLike, load_system
-from lorentz_gym.physics.errors import InputError, NumericalError, require_count
+from lorentz_gym.physics.ensembles import has_fast_density
 from lorentz_gym.physics.protocol_file import write_protocol
 from lorentz_gym.physics.survey import with_stated_frame
-from lorentz_gym.physics.threads import thread_count, thread_limit
-from lorentz_gym.theory_baselines.progress import Progress, silent
-from lorentz_gym.theory_baselines.simple import is_cheap
+from lorentz_gym.runtime.errors import InputError, NumericalError, require_count
+from lorentz_gym.runtime.files import output_folder
+from lorentz_gym.runtime.progress import Progress, silent
+from lorentz_gym.runtime.threads import thread_count, thread_limit
 
 _CHECKPOINTS = 20
 _LONGEST_GAP = 60.0  # seconds between checkpoints
@@ -65,7 +66,7 @@ def train(
         with _locked(output_folder(run.folder)):
             _require_unused(run.folder)
             runs.save_description(run)
-            return _Session(run, learner, threads, watcher).finish(progress)
+            return _TrainingLoop(run, learner, threads, watcher).finish(progress)
 
 
 def resume(
@@ -83,7 +84,7 @@ def resume(
         for draft in run.folder.glob(".*.tmp"):  # left by a kill in the middle of a write
             draft.unlink()
         learner = restored_learner(run, device, threads)
-        return _Session(run, learner, threads, watcher).finish(progress)
+        return _TrainingLoop(run, learner, threads, watcher).finish(progress)
 
 
 def _learner_of(run: Run, device: str, threads: int | None) -> Learner:
@@ -150,7 +151,7 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, previous)
 
 
-class _Session:
+class _TrainingLoop:
     """One stretch of training. The last policy is the one scored: no checkpoint is picked."""
 
     def __init__(
@@ -159,7 +160,7 @@ class _Session:
         self._run, self._learner, self._watcher = run, learner, watcher
         self._metrics = list(run.metrics)
         self._began = time.monotonic() - (self._metrics[-1]["seconds"] if self._metrics else 0)
-        backend = "density" if is_cheap(run.system) else "particles"
+        backend = "density" if has_fast_density(run.system) else "particles"
         self._monitor = Rollout(Task(run.system, run.observation_mode), backend, 1, 4096, threads)
 
     def _seconds(self) -> float:
@@ -168,7 +169,9 @@ class _Session:
     def _save(self, board: Any) -> None:
         learner, run = self._learner, self._run
         policy = learner.policy()
-        totals = self._monitor.brief(policy, run.seed, 8 if is_cheap(run.system) else 4).totals
+        totals = self._monitor.brief(
+            policy, run.seed, 8 if has_fast_density(run.system) else 4
+        ).totals
         value = run.system.objective.of(*totals).item()
         self._metrics.append({"steps": learner.steps, "seconds": self._seconds(), "value": value})
         runs.save_checkpoint(run.folder, Checkpoint(policy, learner.state(), self._metrics))

@@ -7,7 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from benchmarks.markdown import markdown_table
-from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.physics.definition.built_in import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 AGENTS = ("gradient", "ppo", "sac", "es")
@@ -52,7 +52,7 @@ def _table(results: Results, detailed: bool) -> str:
 def updated_pages() -> dict[Path, str]:
     """Each page's text, with the table between its leaderboard markers made anew."""
     results, pages = _results(), {}
-    for name, detailed in (("README.md", False), ("docs/agents.md", True)):
+    for name, detailed in (("README.md", False), ("docs/training.md", True)):
         before, _, after = re.split(
             r"(?s)(?<=<!-- leaderboard -->\n)(.*)(?=<!-- end -->)",
             (ROOT / name).read_text(encoding="utf-8"),

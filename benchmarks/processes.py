@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 from benchmarks.speed import ENVS, PARTICLES, Row
 from lorentz_gym import load_system
-from lorentz_gym.physics.built_in import BUILT_IN
-from lorentz_gym.theory_baselines.simple import is_cheap
+from lorentz_gym.physics.definition.built_in import BUILT_IN
+from lorentz_gym.physics.ensembles import has_fast_density
 
 _FIRST_STEP = """
 import gymnasium as gym, time
@@ -74,7 +74,7 @@ def solving() -> Iterator[Row]:
             with tempfile.TemporaryDirectory() as cache:
                 measured.append(_timed(script, cache))
         (seconds, peaks), system = zip(*measured, strict=True), load_system(name)
-        target = 15 if is_cheap(system) else 180
+        target = 15 if has_fast_density(system) else 180
         yield name, *(f"{each:.1f}" for each in seconds), f"< {target}", round(max(peaks))
 
 

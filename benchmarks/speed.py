@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.peers import PEERS, Step
 from benchmarks.timing import seconds_per_call
-from lorentz_gym.theory_baselines.simple import circle
+from lorentz_gym.physics.protocol_shapes import circle
 
 ENVS, PARTICLES = 64, 1024
 USER_SYSTEM = Path(__file__).parents[1] / "examples" / "three_rotors.toml"

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from lorentz_gym.cli.arguments import parse
-from lorentz_gym.physics.errors import LorentzGymError
+from lorentz_gym.runtime.errors import LorentzGymError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from lorentz_gym import __version__
-from lorentz_gym.physics.errors import InputError, require_choice
+from lorentz_gym.runtime.errors import InputError, require_choice
 
 _ENV = "a built-in name (Ring), its id, or a system file"
 _PAIR: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
@@ -108,6 +108,14 @@ def _solve(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, metavar="DIR", help="write lorentz.csv and best.csv here"
     )
     parser.add_argument("--free-period", action="store_true", help="also find the best period")
+    parser.add_argument(
+        "--start",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a protocol file or a run, as one more start for the search; repeatable",
+    )
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:

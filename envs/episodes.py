@@ -9,11 +9,11 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from lorentz_gym.envs.task import OBSERVATION_LIMIT, Task
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.compiler import compile_file
 from lorentz_gym.physics.ensembles import default_backend, make_ensembles
-from lorentz_gym.physics.errors import InputError
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.compiler import compile_file
+from lorentz_gym.runtime.errors import InputError
 
 ENERGIES = ("w_out", "w_nc", "q_out", "energy")
 
@@ -24,9 +24,9 @@ def _kernels() -> ModuleType:
 
 
 class Episodes:
-    """Results are left in `observations`, `books` and `steps`, which each call overwrites.
+    """Results are left in `observations`, `ledger` and `steps`, which each call overwrites.
 
-    The rows of `books` are the reward, then ENERGIES, with one column for each member.
+    The rows of `ledger` are the reward, then ENERGIES, with one column for each member.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class Episodes:
         self.length = task.episode_steps
         self.steps = np.zeros(count, np.int64)
         self.controls = np.tile(system.start, (count, 1))
-        self.books = np.zeros((1 + len(ENERGIES), count))
+        self.ledger = np.zeros((1 + len(ENERGIES), count))
         self.observations = np.zeros((count, *task.observation_space().shape), np.float32)
         allowed = system.controls
         self._bounds = np.array([allowed.centre, allowed.radius, allowed.ball])
@@ -54,8 +54,8 @@ class Episodes:
             self._unstarted.discard(member)
         self.controls[members], self.steps[members] = self.task.system.start, 0
         self.ensembles.advance(members, self.controls, 0.0)
-        self.books[:, members] = 0
-        self.books[-1, members] = self.ensembles.readings[members, 1]
+        self.ledger[:, members] = 0
+        self.ledger[-1, members] = self.ensembles.readings[members, 1]
         self._observe(members, 0)
 
     def checked_actions(self, actions: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -80,12 +80,12 @@ class Episodes:
             row = actions[members][np.isnan(actions[members]).any(1)][0]
             raise InputError(f"The action {row} holds a NaN. Check that the policy is finite.")
         ensembles.advance(members, self.controls, self._dt)
-        kernels.account(members, ensembles.readings, self._objective, self.books)
+        kernels.account(members, ensembles.readings, self._objective, self.ledger)
         self._observe(members, 1)
         if self._end is not None:
             self._finish(members[self.steps[members] == self.length])
         if self._reference is not None:
-            self.books[0, members] -= self._reference_at(self.steps[members] - 1, self._reference)
+            self.ledger[0, members] -= self._reference_at(self.steps[members] - 1, self._reference)
 
     def _observe(self, members: Array, tick: int) -> None:
         _kernels().observe(
@@ -103,11 +103,11 @@ class Episodes:
     def _finish(self, members: Array) -> None:
         """A transition's last step includes the jump to its final control."""
         if len(members):
-            last_step = self.books[:-1, members]
+            last_step = self.ledger[:-1, members]
             self.controls[members] = self._end
             self.ensembles.advance(members, self.controls, 0.0)
-            _kernels().account(members, self.ensembles.readings, self._objective, self.books)
-            self.books[:-1, members] += last_step
+            _kernels().account(members, self.ensembles.readings, self._objective, self.ledger)
+            self.ledger[:-1, members] += last_step
             self._unstarted.update(members.tolist())
 
     def _reference_at(self, steps: Array, reference: Array) -> Array:
@@ -129,7 +129,7 @@ def lorentz_rewards(system: System) -> Array:
         cycles.append([])
         for action in actions:
             episodes.step(episodes.everyone, action[None].copy())
-            cycles[-1].append(episodes.books[0, 0])
+            cycles[-1].append(episodes.ledger[0, 0])
         if len(cycles) > 1 and np.ptp(cycles[-2:], axis=0).max() <= 1e-8 * system.kT:
             break
     return np.ravel(cycles)

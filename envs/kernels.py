@@ -2,8 +2,8 @@
 
 import math
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.compiler import entry_point
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.compiler import entry_point
 
 CENTRE, RADIUS, BALL = range(3)
 REWARD, W_OUT, W_NC, Q_OUT, ENERGY = range(5)
@@ -29,14 +29,14 @@ def decode(members: Array, actions: Array, bounds: Array, controls: Array) -> bo
 
 
 @entry_point("void(i8[::1], f8[:, ::1], f8[::1], f8[:, ::1])")
-def account(members: Array, readings: Array, objective: Array, books: Array) -> None:
+def account(members: Array, readings: Array, objective: Array, ledger: Array) -> None:
     """Turn the ensembles' readings into the step's energies and reward."""
     for member in members:
         jumped, relaxed, w_nc = readings[member, 0], readings[member, 1], readings[member, 2]
-        w_out, q_out = books[ENERGY, member] - jumped, w_nc + jumped - relaxed
-        books[REWARD, member] = objective[0] * w_out + objective[1] * w_nc + objective[2] * q_out
-        books[W_OUT, member], books[W_NC, member], books[Q_OUT, member] = w_out, w_nc, q_out
-        books[ENERGY, member] = relaxed
+        w_out, q_out = ledger[ENERGY, member] - jumped, w_nc + jumped - relaxed
+        ledger[REWARD, member] = objective[0] * w_out + objective[1] * w_nc + objective[2] * q_out
+        ledger[W_OUT, member], ledger[W_NC, member], ledger[Q_OUT, member] = w_out, w_nc, q_out
+        ledger[ENERGY, member] = relaxed
 
 
 @entry_point(

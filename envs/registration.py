@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.physics.definition.built_in import BUILT_IN
 
 if TYPE_CHECKING:
     from lorentz_gym.physics.catalog import SystemLike

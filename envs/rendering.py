@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
 
 _DOTS = 1500
 _ENSEMBLE, _FORCE = "#d95f02", "#1b7837"

@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from lorentz_gym.envs.episodes import ENERGIES
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.errors import InputError
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
 
 
 class SB3VecEnv(VecEnv):

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from lorentz_gym.envs.episodes import Episodes
 from lorentz_gym.envs.task import CYCLES, PARTICLES, Task
-from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.catalog import SystemLike, load_system
-from lorentz_gym.physics.errors import require_choice
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import require_choice
 
 METADATA = {"render_modes": ["rgb_array"], "render_fps": 20}
 
@@ -76,7 +76,7 @@ class LorentzEnv(gymnasium.Env[Array, Any]):
         return episodes.observations[0].copy(), reward, terminated, over and not terminated, info
 
     def _report(self) -> tuple[float, dict[str, float]]:
-        reward, w_out, w_nc, q_out, energy = self._episodes.books.ravel().tolist()
+        reward, w_out, w_nc, q_out, energy = self._episodes.ledger.ravel().tolist()
         return reward, {"w_out": w_out, "w_nc": w_nc, "q_out": q_out, "energy": energy}
 
     def render(self) -> Any:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from gymnasium.spaces import Box
 
-from lorentz_gym.physics import limits
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.errors import require_choice, require_count
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime import limits
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import require_choice, require_count
 
 OBSERVATIONS = ("moments", "clock")
 REWARDS = ("work", "regret")

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from lorentz_gym.envs.episodes import ENERGIES, Episodes
 from lorentz_gym.envs.single import METADATA, checked_render_mode, draw
 from lorentz_gym.envs.task import CYCLES, PARTICLES, Task
-from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.catalog import SystemLike, load_system
-from lorentz_gym.physics.errors import InputError, require_choice, require_count
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError, require_choice, require_count
 
 _MASKS = tuple(f"_{name}" for name in ENERGIES)
 
@@ -101,7 +101,7 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
         terminated = episodes.steps >= self._terminate_at
         truncated = episodes.steps >= self._truncate_at
         rewards, info, done = (
-            episodes.books[0].copy(),
+            episodes.ledger[0].copy(),
             self._info(self._all),
             terminated | truncated,
         )
@@ -127,7 +127,7 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
         return {**final, **{f"_{key}": done.copy() for key in final}, **self._info(self._all)}
 
     def _info(self, mask: Array) -> dict[str, Any]:
-        values = self._episodes.books[1:]
+        values = self._episodes.ledger[1:]
         info = dict(
             zip(ENERGIES, values.copy() if mask is self._all else values * mask, strict=True)
         )

@@ -8,13 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lorentz_gym.physics import limits
-from lorentz_gym.physics.built_in import BUILT_IN
-from lorentz_gym.physics.errors import InputError, unknown_name
+from lorentz_gym.physics.definition.built_in import BUILT_IN, FOLDER
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.text import read_text
+from lorentz_gym.runtime import limits
+from lorentz_gym.runtime.errors import InputError, unknown_name
+from lorentz_gym.runtime.text import read_text
 
-_FOLDER = Path(__file__).parent / "systems"
 SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -43,7 +42,7 @@ def _find(source: SystemLike | None) -> System:
 
 @functools.cache
 def _built_in(name: str) -> System:
-    return _read(_FOLDER / f"{name}.toml")
+    return _read(FOLDER / f"{name}.toml")
 
 
 def _read(path: Path) -> System:

@@ -4,10 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
-from lorentz_gym.physics import limits
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.errors import require_choice, require_count
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime import limits
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import require_choice, require_count
 
 BACKENDS = ("particles", "density")
 
@@ -15,13 +15,16 @@ BACKENDS = ("particles", "density")
 class Ensembles(Protocol):
     """A batch of independent ensembles of one system."""
 
-    substeps: int
+    substeps: int  # in a control step, for the member that takes most
     # One row per member, from its last `advance`: ⟨U⟩ after the jump, ⟨U⟩ at the end, W_nc,
     # and then the observed moments at the end.
     readings: Array
 
     def reset(self, member: int, rng: np.random.Generator) -> None:
         """Put one member in the stationary state of the system's first control."""
+
+    def set_system(self, member: int, system: System) -> None:
+        """Give one member other parameters, though not another `dt`. Reset it next."""
 
     def advance(self, members: Array, controls: Array, duration: float) -> None:
         """Jump `members` to their rows of `controls` (count, m), and hold for `duration` ≥ 0."""
@@ -32,6 +35,11 @@ class Ensembles(Protocol):
 
 def default_backend(system: System) -> str:
     return "density" if system.has_density else "particles"
+
+
+def has_fast_density(system: System) -> bool:
+    """Whether a cycle of the density takes milliseconds, so that searches can be generous."""
+    return system.dimension == 1 or system.equations.is_linear
 
 
 def make_ensembles(

@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import FINE
 from lorentz_gym.physics.density.orbit import Orbit, confirmed_orbit, fitted_orbit, resolved_orbit
 from lorentz_gym.physics.density.representation import ENERGY, POWER
 from lorentz_gym.physics.ensembles import BACKENDS, default_backend
-from lorentz_gym.physics.errors import require_choice
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.threads import map_threads, thread_count
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import require_choice
+from lorentz_gym.runtime.threads import map_threads, thread_count
 
 
 @dataclass(frozen=True)

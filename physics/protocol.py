@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lorentz_gym.physics import limits
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.errors import InputError, require_count
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime import limits
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError, require_count
 
 
 @dataclass(frozen=True, eq=False, init=False)

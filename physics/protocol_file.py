@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from lorentz_gym.physics import limits
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.cache import write_atomically
-from lorentz_gym.physics.errors import InputError, require_count
-from lorentz_gym.physics.numerals import Column, read_columns
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.table import NUMBER, Row, Table, label, read_table, row_error
-from lorentz_gym.physics.text import read_text
+from lorentz_gym.runtime import limits
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError, require_count
+from lorentz_gym.runtime.files import write_atomically
+from lorentz_gym.runtime.numerals import Column, read_columns
+from lorentz_gym.runtime.table import NUMBER, Row, Table, label, read_table, row_error
+from lorentz_gym.runtime.text import read_text
 
 _TIME = ("t", "time")
 _INDEX = ("", "#", "index", "step", "i", "k", "n", "no", "no.", "row", "id", "unnamed: 0")

@@ -2,13 +2,14 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.errors import InputError
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
 
 _WALKERS = 64
 _SWEEPS = 120
@@ -183,9 +184,19 @@ def observation_frame(system: System) -> Array:
 
 def with_stated_frame(system: System) -> System:
     """The same system with its centres and scales written out, so that they can never change."""
-    definition, frame = system.to_dict(), observation_frame(system)
+    return _with_frame(system, observation_frame(system), replace=False)
+
+
+def with_same_frame(system: System, parameters: Mapping[str, float]) -> System:
+    """`system` with other `parameters`, but observed on its present centres and scales."""
+    varied = system.with_parameters(**parameters)
+    return _with_frame(varied, observation_frame(system), replace=True)
+
+
+def _with_frame(system: System, frame: Array, replace: bool) -> System:
+    definition = system.to_dict()
     for axis, entry in enumerate(definition["coordinates"].values()):
         if "period" not in entry:
-            entry.setdefault("centre", float(frame[0, axis]))
-            entry.setdefault("scale", float(frame[1, axis]))
+            numbers = {"centre": float(frame[0, axis]), "scale": float(frame[1, axis])}
+            entry |= {key: value for key, value in numbers.items() if replace or key not in entry}
     return System.from_dict(definition)

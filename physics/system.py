@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.controls import ControlSet
-from lorentz_gym.physics.equations import equations_of, vectorised
-from lorentz_gym.physics.errors import InputError, unknown_name
-from lorentz_gym.physics.schema import FORMAT, KEYWORDS, checked_definition
+from lorentz_gym.physics.definition.controls import ControlSet
+from lorentz_gym.physics.definition.equations import equations_of, vectorised
+from lorentz_gym.physics.definition.schema import FORMAT, KEYWORDS, checked_definition
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError, unknown_name
 
 
 class Objective(NamedTuple):
@@ -212,21 +212,24 @@ class System:
         return values
 
     def _control_set(self) -> ControlSet:
-        rows: list[tuple[float, float, int]] = []
+        rows: list[tuple[float, float, int, bool]] = []
         for group in self._definition["controls"]:
             first = len(rows)
             for index, name in enumerate(group["names"]):
                 if "radius" in group:
                     high = self.constant(group["radius"], "radius")
                     low, ball, stated = -high, first, f"the radius {group['radius']!r} = {high:g}"
+                elif "period" in group:
+                    high = self.constant(group["period"][index], "period") / 2
+                    low, ball, stated = -high, first + index, f"the period {2 * high:g}"
                 else:
                     low, high = (self.constant(group[key][index], key) for key in ("low", "high"))
                     ball, stated = first + index, f"low = {low:g} and high = {high:g}"
                 if low >= high:
                     raise InputError(f"The control {name} has no room with {stated}. Widen it.")
-                rows.append(((low + high) / 2, (high - low) / 2, ball))
-        centre, radius, balls = (np.array(column) for column in zip(*rows, strict=True))
-        return ControlSet(tuple(self.equations.control_names), centre, radius, balls)
+                rows.append(((low + high) / 2, (high - low) / 2, ball, "period" in group))
+        columns = (np.array(column) for column in zip(*rows, strict=True))
+        return ControlSet(tuple(self.equations.control_names), *columns)
 
     def _check_task(self) -> None:
         if not any(self.objective):
@@ -252,4 +255,13 @@ class System:
                         f"The {labels[index]} is not periodic in {self.coordinates[axis]}, whose "
                         f"period is {spans[axis]:.7g}. Correct the period (write 2*pi, not 6.28), "
                         "state a constant tilt as the coordinate's force, or drop the period."
+                    )
+            for index in np.flatnonzero(self.controls.is_angle):
+                turn = 2 * self.controls.radius * np.eye(len(self.start))[index]
+                there = function(points, self.probes() + turn)
+                if np.nanmax(np.abs(there - here)) > 1e-7 * np.nanmax(np.abs(here)):
+                    raise InputError(
+                        f"The potential is not periodic in the control {self.controls.names[index]}"
+                        f", whose period is {turn[index]:.7g}. Correct the period (write 2*pi, not "
+                        "6.28), or give low and high in its place."
                     )

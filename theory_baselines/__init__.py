@@ -1,15 +1,19 @@
 """Thermodynamic geometry and optimal protocols for any system. docs/theory.md is the guide."""
 
-from lorentz_gym.theory_baselines.action import predicted_value
-from lorentz_gym.theory_baselines.closed_forms import bound, ring_clamp, ring_concentration
-from lorentz_gym.theory_baselines.confinement import stiff_housekeeping, stiff_orbit
-from lorentz_gym.theory_baselines.curves import Curve
-from lorentz_gym.theory_baselines.force_law import ForceLaw
-from lorentz_gym.theory_baselines.full_control import counterdiabatic_potential, play_full_control
-from lorentz_gym.theory_baselines.geometry import Geometry, free_energy, geometry_at
-from lorentz_gym.theory_baselines.linear_response import linear_response_metric
-from lorentz_gym.theory_baselines.sampling import sampled_correlations, sampled_geometry
-from lorentz_gym.theory_baselines.solution import (
+from lorentz_gym.theory_baselines.geometry.exact import Geometry, free_energy, geometry_at
+from lorentz_gym.theory_baselines.geometry.linear_response import linear_response_metric
+from lorentz_gym.theory_baselines.geometry.ring import ring_clamp, ring_concentration
+from lorentz_gym.theory_baselines.geometry.sampling import sampled_correlations, sampled_geometry
+from lorentz_gym.theory_baselines.lorentz.action import predicted_value
+from lorentz_gym.theory_baselines.lorentz.curves import Curve
+from lorentz_gym.theory_baselines.lorentz.force_law import ForceLaw
+from lorentz_gym.theory_baselines.lorentz.full_control import (
+    counterdiabatic_potential,
+    play_full_control,
+)
+from lorentz_gym.theory_baselines.lorentz.stiff_limit import stiff_housekeeping, stiff_orbit
+from lorentz_gym.theory_baselines.search.bounds import bound
+from lorentz_gym.theory_baselines.search.solution import (
     Lorentz,
     Played,
     Solution,

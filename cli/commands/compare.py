@@ -7,16 +7,18 @@ from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
-from lorentz_gym.agents.evaluation import Score, score_policy
-from lorentz_gym.agents.runs import DESCRIPTION, Run, write_csv
-from lorentz_gym.cli import report
+from lorentz_gym.agents.runs import DESCRIPTION, Run
+from lorentz_gym.agents.scoring.score import Score, score_policy
 from lorentz_gym.cli.inputs import entry_of, system_of, unused_folder
-from lorentz_gym.cli.output import Output, Table, status_line
-from lorentz_gym.cli.standings import Standing, remarks, solution_data, standings
+from lorentz_gym.cli.output import Output, status_line
 from lorentz_gym.envs.rendering import plain_text
-from lorentz_gym.physics.cache import output_folder
-from lorentz_gym.physics.errors import InputError
 from lorentz_gym.physics.ledger import Ledger
+from lorentz_gym.reports import pages
+from lorentz_gym.reports.references import solution_data
+from lorentz_gym.reports.standings import Standing, remarks, standings
+from lorentz_gym.reports.tables import Table
+from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.files import output_folder, write_csv
 from lorentz_gym.theory_baselines import solve
 
 
@@ -44,20 +46,20 @@ def run(args: argparse.Namespace) -> Output:
     write_csv(folder / "comparison.csv", rows)
     notes, tables = remarks(system, ranked), [table]
     with plain_text():
-        sections = [report.result_section(table)]
+        sections = [pages.result_section(table)]
         if spread:
             tables.append(Table(list(spread[0]), [list(group.values()) for group in spread]))
             sections.append(
-                report.Section(
+                pages.Section(
                     "Spread over seeds", "Runs with the same agent and settings.", tables[1]
                 )
             )
         protocols = {label: score.protocol for label, score in scores.items()}
         sections += [
-            *report.figure_sections(system, solution, runs, protocols),
-            report.system_section(system),
+            *pages.figure_sections(system, solution, runs, protocols),
+            pages.system_section(system),
         ]
-        page = report.write_report(
+        page = pages.write_report(
             folder, f"Comparison on {system.name}", system.description, sections, notes
         )
     data = {"entries": rows, "spread": spread, "report": str(page), **solution_data(solution)}

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from lorentz_gym.cli.inputs import pairs, system_of
-from lorentz_gym.cli.output import Output, cell_text, status_line
-from lorentz_gym.physics.cache import output_folder, write_atomically
-from lorentz_gym.physics.errors import InputError, require_choice, require_count, require_number
+from lorentz_gym.cli.output import Output, status_line
 from lorentz_gym.physics.system import System
+from lorentz_gym.reports.tables import cell_text
+from lorentz_gym.runtime.errors import InputError, require_choice, require_count, require_number
+from lorentz_gym.runtime.files import output_folder, write_atomically
 from lorentz_gym.theory_baselines import geometry_at, sampled_geometry
 
 
@@ -18,7 +19,7 @@ def run(args: argparse.Namespace) -> Output:
     system = system_of(args)
     data, lines = _at_point(system, args) if args.at else ({}, [])
     if args.out or not args.at:
-        from lorentz_gym.cli.maps import geometry_maps  # loads matplotlib
+        from lorentz_gym.reports.maps import geometry_maps  # loads matplotlib
 
         path = output_folder(args.out or Path()) / "geometry.png"
         with status_line() as progress:

@@ -3,9 +3,10 @@
 import argparse
 
 from lorentz_gym.cli.inputs import pairs
-from lorentz_gym.cli.output import Output, cell_text
-from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.cli.output import Output
 from lorentz_gym.physics.catalog import load_system
+from lorentz_gym.physics.definition.built_in import BUILT_IN
+from lorentz_gym.reports.tables import cell_text
 
 
 def run(args: argparse.Namespace) -> Output:

@@ -3,12 +3,11 @@
 import argparse
 import json
 
-from lorentz_gym.agents.sweep import folder_name
 from lorentz_gym.cli.output import Output, status_line
-from lorentz_gym.physics.built_in import BUILT_IN
-from lorentz_gym.physics.cache import output_folder, write_atomically
 from lorentz_gym.physics.catalog import load_system
-from lorentz_gym.theory_baselines.regenerate import search_known
+from lorentz_gym.physics.definition.built_in import BUILT_IN
+from lorentz_gym.runtime.files import folder_name, output_folder, write_atomically
+from lorentz_gym.theory_baselines.search.regenerate import search_known
 
 
 def run(args: argparse.Namespace) -> Output:

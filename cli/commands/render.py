@@ -5,13 +5,13 @@ import io
 
 from PIL import Image
 
-from lorentz_gym.agents.evaluation import evaluate_policy
+from lorentz_gym.agents.scoring.score import evaluate_policy
 from lorentz_gym.cli.inputs import entry_of, new_file, system_of
 from lorentz_gym.cli.output import Output, status_line
-from lorentz_gym.cli.playback import snapshots
 from lorentz_gym.envs.rendering import renderer_for
-from lorentz_gym.physics.cache import write_atomically
 from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.reports.playback import snapshots
+from lorentz_gym.runtime.files import write_atomically
 
 _PARTICLES, _MOST_FRAMES, _MILLISECONDS = 8192, 120, 50
 

@@ -5,13 +5,14 @@ import inspect
 
 from matplotlib.figure import Figure
 
-from lorentz_gym.cli import report
-from lorentz_gym.cli.claims import CLAIMS, Plot
-from lorentz_gym.cli.figures import new_figure
 from lorentz_gym.cli.inputs import unused_folder
-from lorentz_gym.cli.output import Output, Table, status_line
-from lorentz_gym.physics.cache import output_folder, write_atomically
-from lorentz_gym.physics.errors import require_choice
+from lorentz_gym.cli.output import Output, status_line
+from lorentz_gym.reports import pages
+from lorentz_gym.reports.figures import new_figure
+from lorentz_gym.reports.tables import Table
+from lorentz_gym.runtime.errors import require_choice
+from lorentz_gym.runtime.files import output_folder, write_atomically
+from lorentz_gym.theory_baselines.paper.claims import CLAIMS, Plot
 
 _HEADER = ("check", "measured", "predicted", "tolerance", "holds")
 _PAPER = (
@@ -29,11 +30,11 @@ def run(args: argparse.Namespace) -> Output:
             checks, plot = CLAIMS[name]()
             statement = " ".join((inspect.getdoc(CLAIMS[name]) or "").split())
             table = Table(_HEADER, [(*check, "yes" if check.holds else "NO") for check in checks])
-            sections.append(report.Section(name, statement, table, figure := _drawn(plot)))
-            write_atomically(folder / f"{name}.png", report.png(figure))
+            sections.append(pages.Section(name, statement, table, figure := _drawn(plot)))
+            write_atomically(folder / f"{name}.png", pages.png(figure))
             data[name] = [check._asdict() | {"holds": check.holds} for check in checks]
             lines.append(f"{name}: {statement}\n{table}")
-    page = report.write_report(folder, "The paper, reproduced", _PAPER, sections)
+    page = pages.write_report(folder, "The paper, reproduced", _PAPER, sections)
     failed = any(not check["holds"] for checks in data.values() for check in checks)
     return Output(
         {"claims": data, "report": str(page)}, "\n\n".join([*lines, f"Open {page}"]), int(failed)

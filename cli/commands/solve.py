@@ -4,9 +4,10 @@ import argparse
 
 from lorentz_gym.cli.inputs import system_of
 from lorentz_gym.cli.output import Output, status_line
-from lorentz_gym.cli.standings import remarks, solution_data, standings
-from lorentz_gym.physics.cache import output_folder
 from lorentz_gym.physics.protocol_file import write_protocol
+from lorentz_gym.reports.references import solution_data
+from lorentz_gym.reports.standings import remarks, standings
+from lorentz_gym.runtime.files import output_folder
 from lorentz_gym.theory_baselines import solve
 
 

@@ -9,12 +9,13 @@ from typing import Any
 from lorentz_gym.agents.cluster import ray_runner
 from lorentz_gym.agents.sweep import RESULTS, Job, Runner, expand, run_locally, sweep
 from lorentz_gym.cli.inputs import pairs, settings_of
-from lorentz_gym.cli.output import Output, Table, progress_bar
-from lorentz_gym.physics.built_in import BUILT_IN
-from lorentz_gym.physics.cache import output_folder
+from lorentz_gym.cli.output import Output, progress_bar
 from lorentz_gym.physics.catalog import read_toml
-from lorentz_gym.physics.errors import InputError, require_choice
-from lorentz_gym.physics.threads import thread_count
+from lorentz_gym.physics.definition.built_in import BUILT_IN
+from lorentz_gym.reports.tables import Table
+from lorentz_gym.runtime.errors import InputError, require_choice
+from lorentz_gym.runtime.files import output_folder
+from lorentz_gym.runtime.threads import thread_count
 
 _DEFAULTS = {"systems": ["Ring"], "agents": ["ppo"], "seeds": [0, 1, 2], "set": {}, "settings": {}}
 

@@ -8,20 +8,22 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from lorentz_gym.agents.learners.settings import settings_for
 from lorentz_gym.agents.runs import DESCRIPTION, Run, load_run
-from lorentz_gym.agents.settings import settings_for
 from lorentz_gym.agents.training import Watcher, resume, train
-from lorentz_gym.cli import report
 from lorentz_gym.cli.inputs import pairs, settings_of, unused_folder
-from lorentz_gym.cli.output import Output, Table, progress_bar, status_line
-from lorentz_gym.cli.standings import Standing, remarks, solution_data, standings
+from lorentz_gym.cli.output import Output, progress_bar, status_line
 from lorentz_gym.envs.rendering import plain_text
 from lorentz_gym.physics.catalog import load_system
-from lorentz_gym.physics.errors import InputError
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.threads import thread_limit
+from lorentz_gym.reports import pages
+from lorentz_gym.reports.references import solution_data
+from lorentz_gym.reports.standings import Standing, remarks, standings
+from lorentz_gym.reports.tables import Table
+from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.progress import Progress
+from lorentz_gym.runtime.threads import thread_limit
 from lorentz_gym.theory_baselines import solve
-from lorentz_gym.theory_baselines.progress import Progress
 
 # Keywords of the environment, which --set takes too.
 _KEYWORDS = ("observation", "backend", "particles", "cycles")
@@ -64,13 +66,13 @@ def _reported(run: Run, progress: Progress) -> tuple[dict[str, Any], str]:
     table, notes = standings(system, solution, entries), remarks(system, entries)
     with plain_text():
         sections = [
-            report.result_section(table),
-            *report.figure_sections(system, solution, {agent: run}, {agent: run.protocol}),
-            report.system_section(system),
+            pages.result_section(table),
+            *pages.figure_sections(system, solution, {agent: run}, {agent: run.protocol}),
+            pages.system_section(system),
             _settings_section(run),
         ]
         title = f"{agent} on {system.name}"
-        page = report.write_report(run.folder, title, system.description, sections, notes)
+        page = pages.write_report(run.folder, title, system.description, sections, notes)
     lines = [str(table), "", *notes, f"Saved the run in {run.folder}. Open {page}"]
     return {"report": str(page), **solution_data(solution)}, "\n".join(lines)
 
@@ -123,8 +125,8 @@ def _training_bar() -> Iterator[Watcher]:
         yield watch
 
 
-def _settings_section(run: Run) -> report.Section:
+def _settings_section(run: Run) -> pages.Section:
     rows = {"seed": run.seed, **dataclasses.asdict(run.settings), **run.versions}
-    return report.Section(
+    return pages.Section(
         "Settings and versions", table=Table(("name", "value"), list(rows.items()))
     )

@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import representation_for, resolved
 from lorentz_gym.physics.density.representation import Representation
 from lorentz_gym.physics.density.stationary import start_on
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.threads import map_threads, thread_count
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.threads import map_threads, thread_count
 
 _THREADED_SIZE = 400  # on smaller states the GIL, not the kernel, sets the pace
 
@@ -32,6 +32,7 @@ class DensityEnsembles:
 
     def __init__(self, system: System, count: int, threads: int | None = None) -> None:
         self.system = system
+        self._systems = [system] * count
         self._members = [_resolved_start(system)] * count
         self._threads = min(
             thread_count(threads), count if len(self._members[0][1]) > _THREADED_SIZE else 1
@@ -39,7 +40,11 @@ class DensityEnsembles:
         self.readings = np.zeros((count, 3 + len(system.equations.moments)))
 
     def reset(self, member: int, rng: np.random.Generator) -> None:
-        self._members[member] = _resolved_start(self.system)
+        self._members[member] = _resolved_start(self._systems[member])
+
+    def set_system(self, member: int, system: System) -> None:
+        _resolved_start(system)  # may refuse, so it comes before any change
+        self._systems[member] = system
 
     def advance(self, members: Array, controls: Array, duration: float) -> None:
         durations = np.array([duration])

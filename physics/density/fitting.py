@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.density.grid import Grid
+from lorentz_gym.physics.density.fourier.grid import Grid
 from lorentz_gym.physics.density.moments import moments_of
 from lorentz_gym.physics.density.representation import Representation
-from lorentz_gym.physics.errors import InputError
 from lorentz_gym.physics.survey import survey, survey_all
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
 
 Result = TypeVar("Result")
 

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import sympy
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.density.representation import DRIFT, Field, Representation
-from lorentz_gym.physics.errors import NumericalError
+from lorentz_gym.physics.density.representation import DRIFT, Field
+from lorentz_gym.physics.density.series import Operator, SeriesRepresentation
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import NumericalError
 
 
-class Moments(Representation):
+class Moments(SeriesRepresentation):
     """A quadratic is zᵀ Q z, with mean Q·Z. The drift is A z, so that Ż = A Z + Z Aᵀ + noise."""
 
     def __init__(self, system: System) -> None:
@@ -25,7 +26,8 @@ class Moments(Representation):
         sizes = np.append(np.sqrt((survey_all(system).thermal ** 2).mean((0, 1))), 1)
         self.scale = np.outer(sizes, sizes).ravel()
         self._noise = 2 * system.diffusion * (np.eye(side).ravel() - self.mass)
-        self.operator = np.empty((0, 0)), np.empty((0, 0)), np.array([system.diffusion, 1e-16])
+        self.step_error = 1e-16
+        self.operator = Operator.on_moments(system.diffusion, self.step_error)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return moments_of, (self.system,)
@@ -117,7 +119,7 @@ class Moments(Representation):
         return lambda rng, count: mean[:, None] + factor @ rng.standard_normal((len(mean), count))
 
     @functools.cached_property
-    def gauges(self) -> Array:
+    def error_indicators(self) -> Array:
         return np.empty((0, len(self.mass)))
 
     def repaired(self, states: Array) -> "Moments":

@@ -1,19 +1,18 @@
 """Play a protocol on the infinite ensemble: a transition once, an engine in its periodic state."""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from lorentz_gym.physics import limits
-from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import STANDARD, Accuracy, representation_for, resolved
+from lorentz_gym.physics.density.periodic import fixed_point
 from lorentz_gym.physics.density.representation import Representation
 from lorentz_gym.physics.density.stationary import start_on
-from lorentz_gym.physics.errors import InputError, NumericalError
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime import limits
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
 
 
 class Orbit:
@@ -48,7 +47,8 @@ class Orbit:
         else:
             first = space.adopt(guess.states[-1], guess.space) if guess else start_on(space)
             # The map keeps mass, so without these two terms any multiple would be a solution too.
-            self._fixed_point(
+            fixed_point(
+                space,
                 lambda state: self._advance(state / (space.mass @ state)),
                 lambda change: self._advance(change) - first * (space.mass @ change),
                 first,
@@ -58,37 +58,6 @@ class Orbit:
     def _advance(self, state: Array) -> Array:
         self.states, self.energies = self.space.play(state, self.fields, self.durations)
         return self.states[-1]
-
-    def _fixed_point(
-        self,
-        step: Callable[[Array], Array],
-        linear: Callable[[Array], Array],
-        x: Array,
-        unit: Array,
-    ) -> Array:
-        """Solve step(x) = x, where `linear` is the linear part. The last call is to step(x)."""
-        tolerance = max(self.space.operator[2][1], 1e-11)
-        identity_less_map = LinearOperator(
-            (len(x), len(x)), lambda v: v - linear(v * unit) / unit, dtype=float
-        )
-        previous = np.inf
-        for _ in range(12):
-            image = step(x)
-            residual, size = np.linalg.norm((image - x) / unit), np.linalg.norm(image / unit)
-            if residual <= tolerance * size or not np.isfinite(residual):
-                return image
-            if residual < 0.02 * previous:  # the ensemble forgets fast, so repeating is cheapest
-                x, previous = image, float(residual)
-                continue
-            target = tolerance * size / 30
-            change, _ = gmres(
-                identity_less_map, (image - x) / unit, rtol=0, atol=target, restart=60, maxiter=1
-            )
-            x = x + change * unit
-        raise NumericalError(
-            f"The periodic steady state of {self.space.system.name} was not found: the ensemble "
-            "relaxes over too many cycles. Lengthen the cycle or lower the barriers."
-        )
 
     @functools.cached_property
     def _weights(self) -> Array:
@@ -119,7 +88,8 @@ class Orbit:
             return earlier - (earlier @ self.states[0]) * space.mass  # constants do not matter
 
         if not space.system.is_transition:
-            self._costate = self._fixed_point(
+            self._costate = fixed_point(
+                space,
                 functools.partial(back, sources=weights),
                 functools.partial(back, sources=0 * weights),
                 self._costate,

@@ -3,26 +3,17 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 import sympy
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.equations import derivative
-from lorentz_gym.physics.expressions import degree
+from lorentz_gym.physics.definition.equations import derivative
+from lorentz_gym.physics.definition.formulas import degree
 from lorentz_gym.physics.survey import observation_frame
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
 
 ENERGY, POWER, DRIFT = range(3)
-
-
-@functools.cache
-def _kernels() -> ModuleType:
-    from lorentz_gym.physics.compiler import compile_file  # numba is slow to import
-
-    return compile_file(Path(__file__).with_name("kernels.py"))
 
 
 class Representation(abc.ABC):
@@ -35,7 +26,7 @@ class Representation(abc.ABC):
     system: System
     mass: Array  # mass · state = 1
     scale: Array  # the typical size of each entry of a state
-    operator: tuple[Array, Array, Array]  # as the kernels take it
+    step_error: float  # the relative error that `play` leaves in a state
 
     @abc.abstractmethod
     def observable(self, expressions: Sequence[sympy.Expr], frame: Array | None = None) -> "Field":
@@ -83,7 +74,7 @@ class Representation(abc.ABC):
 
     @functools.cached_property
     @abc.abstractmethod
-    def gauges(self) -> Array:
+    def error_indicators(self) -> Array:
         """Vectors (j, n) whose products with a state that is held accurately lie within ±1."""
 
     @abc.abstractmethod
@@ -151,12 +142,13 @@ class Representation(abc.ABC):
         """∂ρ/∂t = 𝓛 ρ."""
         return self.advection(fields, states) + self.spreading(states)
 
+    @abc.abstractmethod
     def play(self, state: Array, fields: Array, durations: Array) -> tuple[Array, Array]:
         """States (j + 1, n), and each row's ⟨U⟩ before, ⟨U⟩ after and W_nc (j, 3)."""
-        states, energies = np.empty((len(fields) + 1, len(state))), np.empty((len(fields), 3))
-        states[0] = state
-        _kernels().play(*self.operator, fields, durations, states, energies)
-        return states, energies
+
+    @abc.abstractmethod
+    def _step(self, control: Array, duration: Array, states: Array, readings: Array) -> bool:
+        """Fill in states[1] and `readings` for `hold`. True if the state is surely accurate."""
 
     @functools.cached_property
     def moments(self) -> Array:
@@ -174,23 +166,12 @@ class Representation(abc.ABC):
         """
         states = np.empty((2, len(state)))
         states[0] = state
-        within = _kernels().hold(
-            *self.operator,
-            self.fields(control),
-            duration,
-            states,
-            readings,
-            self.moments,
-            self.gauges,
-        )
+        within = self._step(control, duration, states, readings)
         if within or (better := self.repaired(states[1:])) is self:
             return self, states
         return better.hold(better.adopt(state, self), control, duration, readings)
 
-    @functools.cached_property
-    def _transposes(self) -> list[Array]:
-        return [matrix.T.copy() for matrix in self.operator[:2]]
-
+    @abc.abstractmethod
     def pull_back(
         self,
         states: Array,
@@ -202,19 +183,6 @@ class Representation(abc.ABC):
         to_fields: bool = True,
     ) -> tuple[Array, Array]:
         """From gradients for the results of `play`, those for its first state and its fields."""
-        gradient = np.array(last_gradient, dtype=float)
-        field_gradient = np.zeros(fields.shape if to_fields else (0, 0, 0))
-        _kernels().pull_back(
-            *self._transposes,
-            *self.operator,
-            fields,
-            durations,
-            states,
-            energy_gradient,
-            gradient,
-            field_gradient,
-        )
-        return gradient, field_gradient
 
 
 Field = Callable[[Array], Array]

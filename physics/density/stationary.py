@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.fitting import FINE, representation_for, resolved
 from lorentz_gym.physics.density.representation import ENERGY, Representation
-from lorentz_gym.physics.errors import NumericalError
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import NumericalError
 
 
 class Stationary:

@@ -7,8 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.compiler import summing
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.compiler import summing
 
 WIDTH = 8  # of a vector, and the fewest columns that a product may have
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from lorentz_gym.physics import limits
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.errors import InputError, NumericalError, require_count
-from lorentz_gym.physics.particles.crew import Crew
 from lorentz_gym.physics.particles.kernel import particle_kernel
+from lorentz_gym.physics.particles.team import ThreadTeam
 from lorentz_gym.physics.particles.vector_noise import BLOCK, STREAM_WORDS, seed_streams
 from lorentz_gym.physics.survey import observation_frame, survey_all
 from lorentz_gym.physics.system import System
-from lorentz_gym.physics.threads import thread_count
+from lorentz_gym.runtime import limits
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError, NumericalError, require_count
+from lorentz_gym.runtime.threads import thread_count
 
 Sampler = Callable[[np.random.Generator, int], Array]
 
@@ -56,20 +56,35 @@ class ParticleEnsembles:
         size = count * padded * system.dimension
         require_count("environments × particles × coordinates", size, limits.PARTICLE_COORDINATES)
         _check_precision(system)
-        self.substeps = substeps_for(system, system.dt)
+        self._systems = [system] * count
+        self._substeps = np.full(count, substeps_for(system, system.dt))
         self._threads, self._size = min(thread_count(threads), count), padded * system.dimension
         self.frame = observation_frame(system)
-        self._constants = system.constants(self.frame)
+        self._constants = np.tile(system.constants(self.frame), (count, 1))
         self._positions = np.zeros((count, system.dimension, padded), np.float32)
         self._streams = np.zeros((count, STREAM_WORDS), np.uint32)
         self._controls = np.zeros((count, len(system.start)))
         self.readings = np.zeros((count, 3 + len(system.equations.moments)))
 
-    def _crew(self, members: Array, controls: Array, duration: float, tally: Array) -> Crew:
-        if duration == self.system.dt:
-            substeps = self.substeps
-        else:
-            substeps = substeps_for(self.system, duration) if duration else 0
+    @property
+    def substeps(self) -> int:
+        return int(self._substeps.max())
+
+    @substeps.setter
+    def substeps(self, count: int) -> None:
+        self._substeps[:] = count
+
+    def set_system(self, member: int, system: System) -> None:
+        _check_precision(system)
+        self._start(system)  # may refuse, so it comes before any change
+        self._substeps[member] = substeps_for(system, system.dt)
+        self._systems[member] = system
+        self._constants[member] = system.constants(observation_frame(system))
+
+    def _team(self, members: Array, controls: Array, duration: float, tally: Array) -> ThreadTeam:
+        substeps = self._substeps if duration == self.system.dt else np.zeros_like(self._substeps)
+        if duration not in (0, self.system.dt):
+            substeps[members] = [substeps_for(self._systems[i], duration) for i in members]
         arguments = (
             members,
             self._positions,
@@ -77,26 +92,26 @@ class ParticleEnsembles:
             self._streams,
             controls,
             self._constants,
-            duration / (substeps or 1),
+            duration,
             substeps,
             self.readings,
             tally,
         )
-        shared = len(members) * self._size * (substeps + 1) > _THREADED_WORK
+        shared = len(members) * self._size * (substeps.max() + 1) > _THREADED_WORK
         threads = min(self._threads, len(members)) if shared else 1
-        return Crew(particle_kernel(self.system.equations), arguments, threads)
+        return ThreadTeam(particle_kernel(self.system.equations), arguments, threads)
 
     @functools.cached_property
-    def _usual_crew(self) -> Crew:
+    def _usual_team(self) -> ThreadTeam:
         """For a whole step of every member."""
-        return self._crew(np.arange(len(self._controls)), self._controls, self.system.dt, _NO_TALLY)
+        return self._team(np.arange(len(self._controls)), self._controls, self.system.dt, _NO_TALLY)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_usual_crew"}
+        return {name: value for name, value in vars(self).items() if name != "_usual_team"}
 
     def reset(self, member: int, rng: np.random.Generator) -> None:
         self._streams[member] = seed_streams(rng)
-        positions, draw = self._positions[member], self._start(self.system)
+        positions, draw = self._positions[member], self._start(self._systems[member])
         for first in range(0, positions.shape[1], _DRAW):
             part = positions[:, first : first + _DRAW]
             part[:] = draw(rng, part.shape[1])
@@ -107,9 +122,9 @@ class ParticleEnsembles:
         """`tally` (count, 3, particles), if given, receives each particle's three energies."""
         if duration == self.system.dt and len(members) == len(self._controls) and not tally.size:
             self._controls[:] = controls
-            finite = self._usual_crew.run()
+            finite = self._usual_team.run()
         else:
-            finite = self._crew(members, controls, duration, tally).run()
+            finite = self._team(members, controls, duration, tally).run()
         if finite:
             return
         for member in members[~np.isfinite(self.readings[members]).all(1)]:

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterable
 
 import sympy
 
-from lorentz_gym.physics.compiler import compile_source
-from lorentz_gym.physics.equations import Equations
+from lorentz_gym.physics.definition.equations import Equations
 from lorentz_gym.physics.particles.printer import Float32Printer
 from lorentz_gym.physics.particles.vector_noise import BLOCK
+from lorentz_gym.runtime.compiler import compile_source
 
 WEAK_ORDER = 2
 
@@ -25,12 +25,20 @@ import math
 import numpy as np
 from numpy import float32, uint64
 
-from lorentz_gym.physics.compiler import entry_point, summing
-from lorentz_gym.physics.particles.vector_math import cos_turns, exp, log, sin_turns, tanh
-from lorentz_gym.physics.particles.vector_noise import BLOCK, fill_normal
-from lorentz_gym.physics.particles.vector_queue import (
-    FINISHED, await_briefly, fetch_add, open_queue, take,
-)
+from lorentz_gym.runtime.compiler import entry_point
+from lorentz_gym.runtime.compiler import summing
+from lorentz_gym.physics.particles.vector_math import cos_turns
+from lorentz_gym.physics.particles.vector_math import exp
+from lorentz_gym.physics.particles.vector_math import log
+from lorentz_gym.physics.particles.vector_math import sin_turns
+from lorentz_gym.physics.particles.vector_math import tanh
+from lorentz_gym.physics.particles.vector_noise import BLOCK
+from lorentz_gym.physics.particles.vector_noise import fill_normal
+from lorentz_gym.physics.particles.vector_queue import FINISHED
+from lorentz_gym.physics.particles.vector_queue import await_briefly
+from lorentz_gym.physics.particles.vector_queue import fetch_add
+from lorentz_gym.physics.particles.vector_queue import open_queue
+from lorentz_gym.physics.particles.vector_queue import take
 
 
 @summing
@@ -42,12 +50,12 @@ def total(rows, first, count):
 
 
 @entry_point(
-    "b1(i8, i8[::1], i8[::1], f4[:, :, ::1], i8, u4[:, ::1], f8[:, ::1], f8[::1], f8, i8,"
+    "b1(i8, i8[::1], i8[::1], f4[:, :, ::1], i8, u4[:, ::1], f8[:, ::1], f8[:, ::1], f8, i8[::1],"
     " f8[:, ::1], f8[:, :, ::1])"
 )
 def advance(
-    rank, queue, members, positions, count, streams, controls, constants, h, substeps, readings,
-    tally,
+    rank, queue, members, positions, count, streams, controls, constants, duration, substeps,
+    readings, tally,
 ):
     rows = np.empty({rows} * BLOCK, float32)
     if rank == 0:
@@ -57,7 +65,7 @@ def advance(
         if ticket < 0:
             break
         member = members[ticket]
-        stream = streams[member]
+        stream, h = streams[member], duration / max(substeps[member], 1)
 {constants}
         for k in range({readings}):
             readings[member, k] = 0.0
@@ -67,7 +75,7 @@ def advance(
                     rows[uint64(axis * BLOCK + i)] = positions[member, axis, uint64(first + i)]
             for i in range(BLOCK):
 {before}
-            for _ in range(substeps):
+            for _ in range(substeps[member]):
                 for axis in range({dimension}):
                     fill_normal(stream, rows, ({dimension} + axis) * BLOCK)
                 for i in range(BLOCK):
@@ -116,7 +124,10 @@ def kernel_source(equations: Equations) -> str:
     before = printer.assignments({_row(2 * d): equations.potential, _row(2 * d + 2): sympy.S.Zero})
     after = printer.assignments({_row(2 * d + 1): equations.potential, **observed})
     substep = _substep(equations, printer, trial)
-    inputs = [f"{s} = constants[{i}]" for i, s in enumerate(equations.parameters + equations.frame)]
+    inputs = [
+        f"{s} = constants[member, {i}]"
+        for i, s in enumerate(equations.parameters + equations.frame)
+    ]
     inputs += [f"{s} = controls[member, {i}]" for i, s in enumerate(equations.controls)]
     return _SOURCE.format(
         dimension=d,

@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from lorentz_gym.physics.arrays import Array
 from lorentz_gym.physics.density.stationary import starting_state
-from lorentz_gym.physics.errors import NumericalError
 from lorentz_gym.physics.particles.ensemble import ParticleEnsembles, Sampler
 from lorentz_gym.physics.survey import survey
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import NumericalError
 
 _POOL = 32_768
 _MOST_STEPS = 2**15

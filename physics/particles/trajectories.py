@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.errors import NumericalError, require_count
 from lorentz_gym.physics.particles.ensemble import ParticleEnsembles
 from lorentz_gym.physics.particles.start import has_settled, particle_moments, stationary_sampler
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import NumericalError, require_count
 
 _MEMBER_SIZE = 4096  # particles are split into members of about this size, for the threads
 _MOST_CYCLES = 4096

@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy import float32, int32
 
-from lorentz_gym.physics.compiler import inlined
+from lorentz_gym.runtime.compiler import inlined
 
 
 def _reinterpretation(source: Any, target: Any) -> Any:

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy import float32, int32, uint32, uint64
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.compiler import inlined
 from lorentz_gym.physics.particles.vector_math import cos_turns, log_positive, sin_turns
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.compiler import inlined
 
 LANES = 128
 BLOCK = 2 * LANES  # particles that are advanced together, within the first-level cache

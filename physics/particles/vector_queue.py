@@ -14,8 +14,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from lorentz_gym.physics.arrays import Array
-from lorentz_gym.physics.compiler import inlined
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.compiler import inlined
 
 _APART = 16  # gives each counter a cache line of its own
 FINISHED, DISMISSED, _SHARES = 0, _APART, 2 * _APART

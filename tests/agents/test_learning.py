@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from lorentz_gym import InputError, load_system, score_policy, train
-from lorentz_gym.agents.oscillator import best_oscillator
-from lorentz_gym.agents.policies import NetworkPolicy
-from lorentz_gym.agents.settings import AGENTS, settings_for
-from lorentz_gym.agents.simulators import DensitySimulator, ParticleSimulator
+from lorentz_gym.agents.learners.actor_critic.oscillator import best_oscillator
+from lorentz_gym.agents.learners.gradient.simulators import DensitySimulator, ParticleSimulator
+from lorentz_gym.agents.learners.settings import AGENTS, settings_for
+from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.envs.task import Task
-from lorentz_gym.physics.built_in import BUILT_IN
-from lorentz_gym.theory_baselines import solution
+from lorentz_gym.physics.definition.built_in import BUILT_IN
+from lorentz_gym.theory_baselines.search import solution
 from support import EXAMPLES, ODD, assert_within_errors
 
 UNTUNED = {"torque": 5, "steps": 72, "kappa_max": 10, **ODD}

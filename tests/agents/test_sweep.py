@@ -78,7 +78,9 @@ with loopback_ray(cpus=1) as address:
 
 
 def test_a_sweep_on_ray_survives_a_dead_worker_and_equals_a_local_one(tmp_path, command):
-    (tmp_path / "own.toml").write_bytes((ROOT / "physics/systems/MovingTrap.toml").read_bytes())
+    (tmp_path / "own.toml").write_bytes(
+        (ROOT / "physics/definition/systems/MovingTrap.toml").read_bytes()
+    )
     printed = python("-c", ON_RAY, cwd=tmp_path)
     assert printed.startswith("127.0.0.1:") and "2 of 2 jobs finished" in printed
     local = command("sweep", "own.toml", "--agents", "es", "--seeds", 1, "--steps", 3e5)["jobs"][0]

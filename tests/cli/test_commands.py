@@ -9,9 +9,9 @@ from PIL import Image
 
 from lorentz_gym import Protocol, load_system
 from lorentz_gym.cli import main
-from lorentz_gym.cli.claims import CLAIMS
-from lorentz_gym.cli.figures import aligned
-from lorentz_gym.theory_baselines.store import KNOWN_FOLDER
+from lorentz_gym.reports.figures import aligned
+from lorentz_gym.theory_baselines.paper.claims import CLAIMS
+from lorentz_gym.theory_baselines.search.store import KNOWN_FOLDER
 from support import EXAMPLES, ROOT, assert_within_errors, circle, python
 
 QUICK = ("--agent", "es", "--steps", 30_000, "--setting", "envs=8")
@@ -132,7 +132,7 @@ def test_settings_come_from_a_file_and_the_command_line_wins(command, tmp_path):
 
 
 def test_a_users_text_stays_text(command, tmp_path):
-    text = (ROOT / "physics/systems/MovingTrap.toml").read_text().split("\n", 1)[1]
+    text = (ROOT / "physics/definition/systems/MovingTrap.toml").read_text().split("\n", 1)[1]
     name = r"../<script>$\nonsense{$"
     (tmp_path / "s.toml").write_text(
         f"name = '{name}'\ndescription = '<img src=x> {{{{ 7*7 }}}}'\n{text}"

@@ -3,12 +3,12 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from lorentz_gym import load_system
-from lorentz_gym.theory_baselines import store
+from lorentz_gym.theory_baselines.search import store
 from support import python
 
 KERNEL = """
-from lorentz_gym.physics.compiler import compile_source
-source = "from lorentz_gym.physics.compiler import entry_point\\n"
+from lorentz_gym.runtime.compiler import compile_source
+source = "from lorentz_gym.runtime.compiler import entry_point\\n"
 source += "@entry_point('f8(f8)')\\ndef f(x): return 2*x"
 kernel = compile_source(source).f
 print(kernel(21.0), "loaded" if kernel.stats.cache_hits else "compiled")

@@ -3,12 +3,12 @@ import pytest
 from scipy.linalg import expm
 
 from lorentz_gym import NumericalError, Protocol, System, evaluate_protocol, load_system
-from lorentz_gym.physics.density.axis import Axis
 from lorentz_gym.physics.density.fitting import FINE, ROUGH, representation_for
-from lorentz_gym.physics.density.grid import Grid
+from lorentz_gym.physics.density.fourier.axis import Axis
+from lorentz_gym.physics.density.fourier.grid import Grid
 from lorentz_gym.physics.density.orbit import Orbit, fitted_orbit, resolved_orbit
 from lorentz_gym.physics.density.stationary import start_on
-from lorentz_gym.theory_baselines.simple import ramp, scribbles
+from lorentz_gym.physics.protocol_shapes import ramp, random_protocols
 from support import ODD, circle, line_system
 
 
@@ -38,7 +38,7 @@ def test_the_adjoint_gradient_matches_finite_differences(name):
     system = System.from_dict(
         system.to_dict() | {"objective": {"w_out": 1, "w_nc": -0.4, "q_out": 0.3}}
     )
-    controls = 0.5 * (scribbles(system, 1)[0].controls + system.start)
+    controls = 0.5 * (random_protocols(system, 1)[0].controls + system.start)
     orbit = fitted_orbit(system, Protocol(controls, 4 * system.dt), ROUGH)
     change = 1e-3 * np.random.default_rng(0).standard_normal(controls.shape)
     up, down = (
@@ -87,7 +87,7 @@ def test_a_force_that_overcomes_the_trap_is_refused():
 @pytest.mark.parametrize("accuracy", [ROUGH, FINE])
 def test_the_search_for_the_periodic_state_keeps_the_mass(accuracy):
     system = load_system("F1Motor", **ODD)
-    for protocol in scribbles(system, 8):
+    for protocol in random_protocols(system, 8):
         assert fitted_orbit(system, protocol, accuracy).states.sum(1) == pytest.approx(1, abs=1e-10)
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from lorentz_gym import InputError, NumericalError, load_system
-from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.physics.ensembles import make_ensembles
 from lorentz_gym.physics.particles import vector_math
 from lorentz_gym.physics.particles.ensemble import substeps_for

@@ -6,10 +6,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import expm_multiply
 
 from lorentz_gym import Protocol, evaluate_protocol, load_system
-from lorentz_gym.physics.built_in import BUILT_IN
+from lorentz_gym.physics.definition.built_in import BUILT_IN
+from lorentz_gym.physics.protocol_shapes import circle as plain_circle
+from lorentz_gym.physics.protocol_shapes import ramp, random_protocols
 from lorentz_gym.theory_baselines import ring_clamp
-from lorentz_gym.theory_baselines.simple import circle as plain_circle
-from lorentz_gym.theory_baselines.simple import ramp, scribbles
 from support import EXAMPLES, ODD, assert_within_errors, circle, wave
 
 
@@ -157,7 +157,7 @@ def test_a_motor_with_units_equals_its_dimensionless_twin():
 
 def test_double_well():
     system = load_system(EXAMPLES / "double_well.toml", **ODD)
-    assert_back_ends_agree(system, scribbles(system, 1)[0], 2**17)
+    assert_back_ends_agree(system, random_protocols(system, 1)[0], 2**17)
 
 
 def test_three_uncoupled_rotors_are_three_motors():

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lorentz_gym import InputError, System, load_system
+from lorentz_gym.physics.definition.equations import _symbols
+from lorentz_gym.physics.definition.formulas import Formula, read_formula
 from lorentz_gym.physics.ensembles import make_ensembles
-from lorentz_gym.physics.equations import _symbols
-from lorentz_gym.physics.expressions import Formula, read_formula
 from support import EXAMPLES, line_system
 
 (X,) = _symbols("x", 1)

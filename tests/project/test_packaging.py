@@ -10,7 +10,7 @@ import lorentz_gym
 from lorentz_gym import theory_baselines
 from support import ROOT, python
 
-SOURCES = ("src", "physics", "theory_baselines", "envs", "agents", "cli")
+SOURCES = ("src", "runtime", "physics", "theory_baselines", "envs", "agents", "reports", "cli")
 
 
 def test_a_wheel_holds_one_package_and_trains_from_a_read_only_folder(tmp_path):

@@ -3,10 +3,10 @@ import pytest
 
 from lorentz_gym import InputError, System, evaluate_protocol, load_system
 from lorentz_gym import theory_baselines as theory
-from lorentz_gym.physics.built_in import BUILT_IN
-from lorentz_gym.theory_baselines import best, solution, store
-from lorentz_gym.theory_baselines.ascent import Ascent, Rules
-from lorentz_gym.theory_baselines.simple import circle
+from lorentz_gym.physics.definition.built_in import BUILT_IN
+from lorentz_gym.physics.protocol_shapes import circle
+from lorentz_gym.theory_baselines.search import best, solution, store
+from lorentz_gym.theory_baselines.search.ascent import Ascent, Stopping
 from support import EXAMPLES, ODD, PLANAR, assert_within_errors, line_system
 
 REACHABLE = {
@@ -51,7 +51,9 @@ def test_the_solver_reaches_them_unaided(name, from_scratch):
 
 def test_an_ascent_in_two_dimensions_passes_the_known_value():
     system = load_system("ActiveBrownian")
-    found = Ascent(system, theory.baseline_protocol(system).protocol, Rules(15, 1e-9), print).run()
+    found = Ascent(
+        system, theory.baseline_protocol(system).protocol, Stopping(iterations=15, gain=1e-9), print
+    ).run()
     assert (
         evaluate_protocol(system, found.protocol, split=False).value > REACHABLE["ActiveBrownian"]
     )
@@ -112,7 +114,7 @@ def test_a_long_cycle_is_filled_with_several_turns():
 
 
 def test_a_solver_that_is_cut_short_says_so(from_scratch, monkeypatch, command):
-    monkeypatch.setattr(best, "_CHEAP", ((3, Rules(2, 1e-9)),))
+    monkeypatch.setattr(best, "_FAST", ((3, Stopping(iterations=2, gain=1e-9)),))
     assert command("solve", "RingTransition")["best"]["converged"] is False
 
 

@@ -1,0 +1,1 @@
+"""PPO and SAC, from Stable-Baselines3."""

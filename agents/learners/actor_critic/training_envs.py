@@ -1,0 +1,61 @@
+"""The batched environment, with the reward that an actor-critic learns from."""
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from lorentz_gym.agents.learners.settings import ActorCriticSettings
+from lorentz_gym.envs.sb3 import SB3VecEnv
+from lorentz_gym.envs.vector import LorentzVectorEnv
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+
+
+class TrainingEnvs(SB3VecEnv):
+    """Only learning sees this reward. Scores always come from the plain one.
+
+    Stored energy serves as a baseline, in the form γ⟨U⟩' − ⟨U⟩ that leaves the best policy as it
+    is. An engine's mean reward is taken off too. Past the rim of a disc exploring is free, which
+    lures the policy out to where it cannot steer, so overshooting has a small cost.
+    """
+
+    def __init__(self, system: System, settings: ActorCriticSettings, threads: int) -> None:
+        envs = LorentzVectorEnv(
+            settings.envs,
+            system,
+            backend=settings.backend,
+            particles=settings.particles,
+            observation=settings.observation,
+            cycles=settings.cycles,
+            threads=threads,
+            autoreset_mode=AutoresetMode.SAME_STEP,
+        )
+        super().__init__(envs)
+        self._unit, self._gamma = settings.reward_unit, settings.gamma
+        self._share = settings.energy_baseline * system.objective.w_out
+        self._continuing, self._average = not system.is_transition, 0.0
+        self._same_ball, self._overshoot_cost = (
+            system.controls.same_ball,
+            settings.overshoot_cost * system.kT,
+        )
+        self._memory = 1 / (4 * system.steps)
+        self._energies = np.zeros(settings.envs)
+
+    def reset(self) -> Array:
+        observations = super().reset()
+        self._energies = np.array([info["energy"] for info in self.reset_infos])
+        return observations
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = super().step_wait()
+        energies = np.array([info["energy"] for info in infos])
+        later = energies if self._continuing else energies * ~dones
+        rewards = rewards + self._share * (self._gamma * later - self._energies)
+        reach = np.sqrt(np.square(self._actions) @ self._same_ball)
+        rewards -= self._overshoot_cost * np.square(np.maximum(reach - 1, 0)).mean(1)
+        self._energies = energies
+        for member in np.flatnonzero(dones):
+            self._energies[member] = self.reset_infos[member]["energy"]
+        if self._continuing:
+            self._average += self._memory * (rewards.mean() - self._average)
+        return observations, (rewards - self._average) / self._unit, dones, infos

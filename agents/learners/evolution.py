@@ -1,0 +1,64 @@
+"""Evolution strategies: CMA-ES over a small network, with one environment for each candidate."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from cmaes import CMA
+
+from lorentz_gym.agents.learners.settings import ESSettings
+from lorentz_gym.agents.scoring.policies import NetworkPolicy
+from lorentz_gym.agents.scoring.rollout import Rollout, settling_steps
+from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import require_count
+
+# cmaes saves itself only by pickle. These are what a generation changes.
+_ADAPTED = ("_mean", "_C", "_sigma", "_p_sigma", "_pc", "_g")
+
+
+class EvolutionLearner:
+    def __init__(
+        self, system: System, settings: ESSettings, seed: int, device: torch.device, threads: int
+    ) -> None:
+        self.steps, self._system, self._settings, self._seed = 0, system, settings, seed
+        task = Task(system, settings.observation)
+        widths = [task.observation_space().shape[0], *settings.hidden, len(system.start)]
+        self._shapes = [(outputs, inputs + 1) for inputs, outputs in itertools.pairwise(widths)]
+        size = require_count("The number of weights", sum(a * b for a, b in self._shapes), 5000)
+        population = require_count("envs", settings.envs, least=4)
+        self._search = CMA(np.zeros(size), settings.sigma, seed=seed, population_size=population)
+        self._rollout = Rollout(task, settings.backend, population, settings.particles, threads)
+
+    def _network(self, genes: Array) -> NetworkPolicy:
+        ends = np.cumsum([rows * columns for rows, columns in self._shapes])[:-1]
+        parts = zip(np.split(genes, ends, axis=-1), self._shapes, strict=True)
+        blocks = [part.reshape(*genes.shape[:-1], *shape) for part, shape in parts]
+        return NetworkPolicy(tuple((b[..., :-1].copy(), b[..., -1].copy()) for b in blocks))
+
+    def update(self) -> None:
+        genes = np.array([self._search.ask() for _ in range(self._settings.envs)])
+        # All candidates meet the same noise, so that it drops out of their ranking.
+        trajectory = self._rollout.brief(
+            self._network(genes), self._seed + self.steps, self._settings.cycles, shared=True
+        )
+        values = self._system.objective.of(*trajectory.totals)
+        self._search.tell(list(zip(genes, -values, strict=True)))
+        settling = settling_steps(self._system, self._settings.cycles)
+        self.steps += len(genes) * (len(trajectory.weights) + settling)
+
+    def policy(self) -> NetworkPolicy:
+        return self._network(self._search.mean)
+
+    def state(self) -> dict[str, Array]:
+        return {name: np.array(getattr(self._search, name), order="C") for name in _ADAPTED}
+
+    def restore(self, steps: int, state: Mapping[str, Array]) -> None:
+        self.steps = steps
+        for name in _ADAPTED:
+            setattr(
+                self._search, name, state[name].copy() if state[name].ndim else state[name].item()
+            )
+        self._search.reseed_rng((self._seed + steps) % 2**31)

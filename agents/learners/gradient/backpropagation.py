@@ -1,0 +1,158 @@
+"""One network that learns by truncated backpropagation through the simulator."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lorentz_gym.agents.learners.first_guess import Layers
+from lorentz_gym.agents.learners.gradient.simulators import (
+    DensitySimulator,
+    ParticleSimulator,
+    Simulator,
+)
+from lorentz_gym.agents.learners.learner import layers_of, set_layers
+from lorentz_gym.agents.learners.settings import GradientSettings
+from lorentz_gym.agents.scoring.policies import NetworkPolicy
+from lorentz_gym.envs.task import OBSERVATION_LIMIT, Task
+
+_SPRING = 0.01  # kT per squared action past a bound, where the reward itself has no slope
+_RIDGE = 3e-3
+_RESTART = 12  # updates
+_CLIP = 1.0  # a feedback loop near chaos gives wild gradients
+
+
+class Backpropagation:
+    """With a `pace` other than 1 it runs on its own clock, that much faster, at first."""
+
+    def __init__(
+        self,
+        task: Task,
+        settings: GradientSettings,
+        layers: Layers,
+        pace: float,
+        rng: np.random.Generator,
+        device: torch.device,
+    ) -> None:
+        self._task, self._settings, self._rng, self._device = task, settings, rng, device
+        self._system = system = task.system
+        self.pace, self.earnings = pace, -np.inf  # the latest reward per step, smoothed
+        self.network = nn.ModuleList(
+            nn.Linear(w.shape[1], w.shape[0], dtype=torch.float64) for w, _ in layers
+        )
+        set_layers(self.network, layers)
+        self.optimiser = torch.optim.Adam(
+            self.network.to(device).parameters(), betas=(0.85, 0.97), fused=True
+        )
+        self._simulator: Simulator = (
+            DensitySimulator(system)
+            if settings.backend == "density"
+            else ParticleSimulator(system, settings.particles)
+        )
+        allowed = system.controls
+        self._clocks, self._same_ball = torch.tensor(task.clocks), torch.tensor(allowed.same_ball)
+        self._centre, self._radius = torch.tensor(allowed.centre), torch.tensor(allowed.radius)
+        self._seen: list[Tensor] = []
+        self.clock_replaced, self._updates = False, 0
+        self._reset()
+
+    def _reset(self) -> None:
+        self._simulator.reset(self._rng)
+        self._step, start = 0, torch.tensor(self._system.start)
+        self._action = (start - self._centre) / self._radius
+        self._readings = self._simulator.advance(start, 0.0)
+
+    def _act(self, weights: Sequence[Tensor]) -> Tensor:
+        """Take one step, and return the network's output before it is brought within bounds."""
+        if self.pace == 1:
+            signal = self._clocks[self._step % len(self._clocks)]
+        else:
+            phase = 2 * np.pi * self.pace * self._step / self._system.steps
+            signal = torch.tensor([np.cos(phase), np.sin(phase)])
+        if self._task.observation == "moments":
+            signal = torch.cat([self._readings[3:], self._action, signal])
+            signal = signal.clamp(-OBSERVATION_LIMIT, OBSERVATION_LIMIT)
+        self._seen.append(signal.detach())
+        signal = signal.to(self._device)
+        for index in range(0, len(weights), 2):
+            signal = torch.addmv(
+                weights[index + 1], weights[index], signal.tanh() if index else signal
+            )
+        output = signal.cpu()
+        action = output.clamp(-1, 1)
+        self._action = action * (self._same_ball @ action.square()).clamp(min=1).rsqrt()
+        control = torch.addcmul(self._centre, self._radius, self._action)
+        self._readings = self._simulator.advance(control, self._system.dt)
+        self._step += 1
+        return output
+
+    def _unroll(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The outputs to learn from, each step's reward, and how much each reward counts."""
+        system, weights = self._system, list(self.network.parameters())
+        self._updates += 1
+        # Without a clock to drive it, an engine must also learn to start up.
+        if system.is_transition or (self.clock_replaced and self._updates % _RESTART == 0):
+            self._reset()
+        horizon = system.steps if system.is_transition else self._settings.horizon
+        self._seen, outputs, readings = [], [], [self._readings]
+        for _ in range(horizon):
+            outputs.append(self._act(weights))
+            readings.append(self._readings)
+        if system.is_transition:
+            readings.append(self._simulator.advance(torch.tensor(system.last_control), 0.0))
+            tail = torch.ones(1)
+        else:
+            # Later rewards count too, fading out, or the last actions would be greedy.
+            tail = torch.linspace(2, 0, self._settings.lookahead + 1)[:-1].clamp(max=1)
+            frozen = [weight.detach() for weight in weights]
+            for _ in tail:
+                self._act(frozen)
+                readings.append(self._readings)
+        jumped, relaxed, w_nc = torch.stack(readings)[:, :3].T
+        rewards = system.objective.of(
+            relaxed[:-1] - jumped[1:], w_nc[1:], w_nc[1:] + jumped[1:] - relaxed[1:]
+        )
+        return torch.stack(outputs), rewards, torch.cat([torch.ones(horizon), tail]).double()
+
+    def learn(self, rate: float) -> int:
+        """One gradient step. Returns the number of environment steps that it took."""
+        outputs, rewards, emphasis = self._unroll()
+        reach = (outputs.square() @ self._same_ball).clamp(min=1).sqrt()
+        loss = _SPRING * (reach - 1).square().sum() - emphasis @ rewards / self._system.kT
+        self.optimiser.zero_grad()
+        loss.backward()
+        if torch.isfinite(nn.utils.clip_grad_norm_(self.network.parameters(), _CLIP)):
+            self.optimiser.param_groups[0]["lr"] = rate
+            clock_weights = self.network[0].get_parameter("weight").data[:, -2:]
+            before = clock_weights.clone()
+            self.optimiser.step()
+            if self.clock_replaced:
+                clock_weights.copy_(before)
+        self._simulator.cut(self._centre + self._radius * (outputs / reach).detach())
+        self._readings, self._action = self._readings.detach(), self._action.detach()
+        earned = rewards.detach().mean().item()
+        self.earnings = earned if self.earnings == -np.inf else 0.85 * self.earnings + 0.15 * earned
+        return len(rewards)
+
+    def replace_clock(self, share: float) -> None:
+        """Move `share` of the clock's weights on to the rest of the observation, by regression.
+
+        Done a little at a time, learning keeps the growing feedback stable. In the end the policy
+        oscillates by itself, and the gradient can tune its period too.
+        """
+        self.clock_replaced = True
+        if self._seen:
+            layer, seen = self.network[0], torch.stack(self._seen).to(self._device)
+            weight, bias = layer.get_parameter("weight").data, layer.get_parameter("bias").data
+            sensed, clock = (seen - seen.mean(0)).tensor_split([-2], dim=1)
+            ridge = _RIDGE * len(seen) * torch.eye(sensed.shape[1], device=self._device)
+            fit, moved = (
+                torch.linalg.solve(sensed.T @ sensed + ridge, sensed.T @ clock),
+                share * weight[:, -2:],
+            )
+            bias += moved @ (seen[:, -2:].mean(0) - seen[:, :-2].mean(0) @ fit)
+            weight += torch.hstack([moved @ fit.T, -moved])
+
+    def policy(self) -> NetworkPolicy:
+        return NetworkPolicy(layers_of(self.network))

@@ -1,0 +1,94 @@
+"""What the training loop needs of a learner, and torch state as plain arrays."""
+
+import importlib
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from lorentz_gym.agents.learners.checkpoint import section
+from lorentz_gym.agents.learners.settings import Settings
+from lorentz_gym.agents.scoring.policies import NetworkPolicy
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
+
+_LEARNERS = {
+    "ppo": "actor_critic.learner.PPOLearner",
+    "sac": "actor_critic.learner.SACLearner",
+    "gradient": "gradient.learner.GradientLearner",
+    "es": "evolution.EvolutionLearner",
+}
+
+
+class Learner(Protocol):
+    """Schedules depend on `steps` alone, so restoring it restores them."""
+
+    steps: int  # environment steps so far
+
+    def update(self) -> None:
+        """Gather some experience and learn from it."""
+
+    def policy(self) -> NetworkPolicy:
+        """The current policy, without exploration."""
+
+    def state(self) -> dict[str, Array]:
+        """Weights and optimiser state."""
+
+    def restore(self, steps: int, state: Mapping[str, Array]) -> None:
+        """Go on from a saved `state`, with fresh episodes."""
+
+
+def make_learner(
+    agent: str, system: System, settings: Settings, seed: int, device: torch.device, threads: int
+) -> Learner:
+    module, name = _LEARNERS[agent].rsplit(".", 1)
+    learner = getattr(importlib.import_module(f"lorentz_gym.agents.learners.{module}"), name)
+    return learner(system, settings, seed, device, threads)
+
+
+def checked_device(device: str) -> torch.device:
+    try:
+        return torch.zeros(1, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0][:120]
+        raise InputError(f"The device {device!r} cannot be used: {cause}. Try 'cpu'.") from None
+
+
+def layers_of(modules: Iterable[torch.nn.Module]) -> tuple[tuple[Array, Array], ...]:
+    """The weights and biases of the linear layers among `modules`."""
+    linear = [module for module in modules if isinstance(module, torch.nn.Linear)]
+    return tuple((_array(layer.weight), _array(layer.bias)) for layer in linear)
+
+
+def set_layers(modules: Iterable[torch.nn.Module], layers: Iterable[tuple[Array, Array]]) -> None:
+    """The inverse of `layers_of`."""
+    linear = [module for module in modules if isinstance(module, torch.nn.Linear)]
+    for module, (weight, bias) in zip(linear, layers, strict=True):
+        module.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
+
+
+def save_parts(parts: Mapping[str, Any]) -> dict[str, Array]:
+    """The tensors of named modules and optimisers, under keys like 'part/key'."""
+    arrays: dict[str, Array] = {}
+    for name, part in parts.items():
+        state = part.state_dict()
+        if isinstance(part, torch.optim.Optimizer):
+            state = {f"{i}/{k}": v for i, slots in state["state"].items() for k, v in slots.items()}
+        arrays |= {f"{name}/{key}": _array(tensor) for key, tensor in state.items()}
+    return arrays
+
+
+def load_parts(parts: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    """The inverse of `save_parts`."""
+    for name, part in parts.items():
+        state: dict[str, Any] = {k: torch.tensor(v) for k, v in section(arrays, name).items()}
+        if isinstance(part, torch.optim.Optimizer):
+            slots = {int(i): section(state, i) for i in {key.split("/")[0] for key in state}}
+            state = {"state": slots, "param_groups": part.state_dict()["param_groups"]}
+        part.load_state_dict(state)
+
+
+def _array(tensor: torch.Tensor) -> Array:
+    return np.array(tensor.detach().cpu().numpy(), order="C")

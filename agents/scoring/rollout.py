@@ -1,0 +1,143 @@
+"""Play a policy, and find its value in the long run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lorentz_gym.envs.episodes import Episodes
+from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.ensembles import has_fast_density
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+
+BatchPolicy = Callable[[Array], Array]
+
+
+def birkhoff_weights(count: int) -> Array:
+    """Smooth weights with sum 1. They average any cycle without knowing its period.
+
+    Stored energy enters a weighted sum only through the slope of the weights, so what a plain
+    average would pick up at the two ends is gone (the weighted Birkhoff average).
+    """
+    position = (np.arange(count) + 0.5) / count
+    weights = np.exp(-1 / (position * (1 - position)))
+    return weights / weights.sum()
+
+
+def settling_steps(system: System, cycles: float) -> int:
+    """The steps that `Rollout.brief` plays and discards."""
+    return 0 if system.is_transition else math.ceil(cycles * system.steps / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Consecutive steps of a batch, with weights that turn their energies into the task's value."""
+
+    controls: Array  # (steps, members, m)
+    energies: Array  # (steps, 3, members): W_out, W_nc and Q_out
+    weights: Array  # (steps,)
+    repeats: bool = False  # whether it is a transition, or a cycle that recurs exactly
+    drift: float = 0.0  # how far the value was from settled
+
+    @property
+    def totals(self) -> Array:
+        """(3, members)"""
+        return np.tensordot(self.weights, self.energies, 1)
+
+    def protocol(self, dt: float) -> Protocol:
+        """The first member's controls, cut at their first return if they do not recur exactly."""
+        controls = self.controls[:, 0]
+        if not self.repeats:
+            half = len(controls) // 2
+            gaps = np.array(
+                [np.square(controls[k : k + half] - controls[:half]).mean() for k in range(half)]
+            )
+            close = (gaps < 0.1 * gaps.max()) & (np.maximum.accumulate(gaps) > 0.5 * gaps.max())
+            dips = np.flatnonzero(close[:-1] & (np.diff(gaps) >= 0))
+            controls = controls[-(dips[0] if len(dips) else half) :]
+        return Protocol(controls, dt)
+
+
+class Rollout:
+    """A batch of episodes under one policy. Member i has seed + i, unless they share the seed."""
+
+    def __init__(
+        self, task: Task, backend: str, members: int, particles: int, threads: int | None = None
+    ) -> None:
+        self._system, self._exact = task.system, backend == "density"
+        self._episodes = Episodes(task, backend, members, particles, threads)
+
+    def _start(self, seed: int, shared: bool = False) -> None:
+        members = self._episodes.everyone
+        self._episodes.reset(
+            members, [np.random.default_rng(seed + i * (not shared)) for i in members]
+        )
+
+    def _play(self, policy: BatchPolicy, steps: int) -> tuple[Array, Array]:
+        episodes = self._episodes
+        controls = np.empty((steps, *episodes.controls.shape))
+        energies = np.empty((steps, 3, len(episodes.everyone)))
+        for step in range(steps):
+            actions = policy(episodes.observations.copy())
+            actions = episodes.checked_actions(actions, episodes.controls.shape)
+            episodes.step(episodes.everyone, actions)
+            controls[step], energies[step] = actions, episodes.ledger[1:4]
+        return self._system.controls.from_action(controls), energies
+
+    def brief(
+        self, policy: BatchPolicy, seed: int, cycles: float, shared: bool = False
+    ) -> Trajectory:
+        """A transition, or `cycles` of an engine after some time to settle. Quick, and rough."""
+        system = self._system
+        self._start(seed, shared)
+        if system.is_transition:
+            return Trajectory(
+                *self._play(policy, system.steps), np.ones(system.steps), repeats=True
+            )
+        self._play(policy, settling_steps(system, cycles))
+        count = math.ceil(cycles * system.steps)
+        # Over few cycles Hann's window leaks less than Birkhoff's, and none at the clock's period.
+        weights = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2
+        return Trajectory(*self._play(policy, count), weights / (weights.sum() * system.dt))
+
+    def settled(self, policy: BatchPolicy, seed: int) -> Trajectory:
+        """A transition, or an engine once doubling the time no longer changes its value."""
+        system = self._system
+        if system.is_transition:
+            return self.brief(policy, seed, 1)
+        self._start(seed)
+        generous = self._exact and has_fast_density(system)
+        tolerance, most = (1e-7, 512) if generous else (2e-4, 32)
+        cycles = [self._play(policy, system.steps)]
+        earlier = None
+        while True:
+            cycles.append(self._play(policy, system.steps))
+            if self._exact and self._recurs(cycles[-2], cycles[-1], tolerance):
+                return Trajectory(
+                    *cycles[-1], np.full(system.steps, 1 / system.duration), repeats=True
+                )
+            if len(cycles) >= 8 and len(cycles).bit_count() == 1:
+                controls, energies = (
+                    np.concatenate(part) for part in zip(*cycles[len(cycles) // 4 :], strict=True)
+                )
+                weights = birkhoff_weights(len(controls)) / system.dt
+                values = system.objective.of(*np.tensordot(weights, energies, 1))
+                if earlier is not None:
+                    change = values - earlier
+                    drift, noise = abs(change.mean()), change.std() / math.sqrt(len(change))
+                    allowed = tolerance * (abs(values.mean()) + system.thermal_value()) + 3 * noise
+                    if drift <= allowed or len(cycles) >= most:
+                        return Trajectory(
+                            controls, energies, weights, drift=0.0 if drift <= 3 * noise else drift
+                        )
+                earlier = values
+
+    def _recurs(
+        self, first: tuple[Array, Array], second: tuple[Array, Array], tolerance: float
+    ) -> bool:
+        moved = np.abs(second[0] - first[0]) / self._system.controls.radius
+        change = np.abs((second[1] - first[1]).sum(0)).max()
+        return bool(moved.max() <= 10 * tolerance and change <= tolerance * self._system.kT)

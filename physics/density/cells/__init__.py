@@ -1,0 +1,1 @@
+"""Rough densities, as the probabilities of finite volumes."""

@@ -1,0 +1,1 @@
+"""Smooth densities on a Fourier grid."""

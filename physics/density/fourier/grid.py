@@ -1,0 +1,286 @@
+"""Densities in one and two dimensions, as the probability at each point of a Fourier grid."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from lorentz_gym.physics.density.fourier.axis import Axis
+from lorentz_gym.physics.density.fourier.continuity import solve_continuity, tensor_product
+from lorentz_gym.physics.density.representation import DRIFT, ENERGY, POWER, Field, Representation
+from lorentz_gym.physics.density.series import Operator, SeriesRepresentation
+from lorentz_gym.physics.survey import Survey
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime import limits
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import NumericalError
+
+# On a window the potential is large and not periodic, which magnifies any ripple in the density.
+_WINDOW_STRICTNESS = 0.03
+_SERIES_STRICTNESS = (1e-7, 1e-5)
+_GROWTH = 1.2
+_FEWEST_POINTS = 9  # the kernels read eight at a time
+
+
+class Grid(SeriesRepresentation):
+    """`tolerance` limits the amplitude of the highest waves, and the mass at a window's edges."""
+
+    def __init__(self, system: System, axes: tuple[Axis, ...], tolerance: float) -> None:
+        self.system, self.axes, self.tolerance = system, axes, tolerance
+        self.shape = tuple(axis.size for axis in axes)
+        size = math.prod(self.shape)
+        if min(self.shape) < _FEWEST_POINTS:
+            raise NumericalError(
+                f"A grid of {self.shape} points is too small. Use {_FEWEST_POINTS} a side."
+            )
+        if max(self.shape) > limits.GRID_AXIS_POINTS or size > limits.GRID_POINTS:
+            raise NumericalError(
+                f"The density of {system.name} needs a grid of {self.shape} points, past the limit "
+                f"of {limits.GRID_AXIS_POINTS:,} a side and {limits.GRID_POINTS:,} in all: it is "
+                "too narrow for its range, has a kink, or escapes. Soften the trap, narrow the "
+                "controls' bounds or use the particles back end."
+            )
+        self.mass, self.scale = np.ones(size), np.full(size, 1 / size)
+        mesh = np.meshgrid(*(axis.points for axis in axes), indexing="ij")
+        self.points = np.stack(mesh, axis=-1).reshape(size, len(axes))
+        self._limits = [tolerance * (1 if a.periodic else _WINDOW_STRICTNESS) for a in axes]
+        self._diffusions = [system.diffusion * axis.derivative @ axis.derivative for axis in axes]
+        self.step_error = max(tolerance * _SERIES_STRICTNESS[len(axes) - 1], 1e-15)
+        self.operator = Operator.on_grid(
+            [axis.derivative for axis in axes],
+            [axis.waves[-1] for axis in axes],
+            system.diffusion,
+            self.step_error,
+        )
+
+    @classmethod
+    def fitting(cls, region: Survey, tolerance: float) -> "Grid":
+        """A first guess at the grid for what was surveyed. `repaired` corrects it."""
+        system, axes = region.system, []
+        lows, highs = region.extent(-math.log(tolerance * _WINDOW_STRICTNESS))
+        for low, high, period, rate in zip(
+            lows, highs, system.periods, region.stiffness, strict=True
+        ):
+            depth = -math.log(tolerance * (1 if period else _WINDOW_STRICTNESS))
+            wave = math.sqrt(2 * depth * rate / system.diffusion)  # of the narrowest Gaussian
+            points = max(wave * (high - low) / math.pi + 3, 11)
+            axes.append(Axis.spanning(low, high - low, points, period is not None))
+        return _grid(system, tuple(axes), tolerance)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _grid, (self.system, self.axes, self.tolerance)
+
+    def observable(self, expressions: Sequence[sympy.Expr], frame: Array | None = None) -> Field:
+        function = self.system.function(expressions, frame)
+
+        def on_grid(controls: Array) -> Array:
+            with np.errstate(all="ignore"):
+                values = function(self.points, controls[..., None, :])
+            if not np.isfinite(values).all():
+                raise NumericalError(
+                    f"The potential or force of {self.system.name} is not finite all over the grid "
+                    f"from {self.points[0]} to {self.points[-1]}. Soften its singularity."
+                )
+            return np.swapaxes(values, -1, -2)
+
+        return on_grid
+
+    def _field(self, energy: sympy.Expr, power: sympy.Expr, drift: Sequence[sympy.Expr]) -> Field:
+        return self.observable([energy, power, *drift])
+
+    def _along(self, index: int, matrix: Array, values: Array) -> Array:
+        """Apply `matrix` along one axis of `values` (..., n)."""
+        lead = values.shape[:-1]
+        if index == len(self.axes) - 1:
+            return (values.reshape(-1, self.shape[-1]) @ matrix.T).reshape(*lead, -1)
+        return (matrix @ values.reshape(*lead, *self.shape)).reshape(*lead, -1)
+
+    def advection(self, fields: Array, states: Array) -> Array:
+        fluxes = fields[..., DRIFT:, :] * states[..., None, :]
+        parts = [self._along(i, a.derivative, fluxes[..., i, :]) for i, a in enumerate(self.axes)]
+        return -functools.reduce(np.add, parts)
+
+    def spreading(self, states: Array) -> Array:
+        parts = [self._along(i, matrix, states) for i, matrix in enumerate(self._diffusions)]
+        return functools.reduce(np.add, parts)
+
+    def generator(self, fields: Array) -> Array:
+        if len(self.axes) == 1:
+            return self._diffusions[0] - self.axes[0].derivative * fields[DRIFT]
+        if len(self.mass) > limits.DENSE_POINTS:
+            raise NumericalError(
+                f"A stationary state of {self.system.name} needs a grid of {self.shape} points, "
+                f"past the limit of {limits.DENSE_POINTS:,}. Soften the trap, or use particles."
+            )
+        drift = fields[DRIFT:].reshape(2, *self.shape)
+        rows, columns = (np.arange(size) for size in self.shape)
+        matrix = np.zeros(2 * self.shape)
+        matrix[:, columns, :, columns] = (
+            self._diffusions[0] - self.axes[0].derivative * drift[0].T[:, None]
+        )
+        matrix[rows, :, rows, :] += (
+            self._diffusions[1] - self.axes[1].derivative * drift[1][:, None]
+        )
+        return matrix.reshape(len(self.mass), -1)
+
+    @staticmethod
+    def _noise(state: Array) -> float:
+        """The level below which the density is numerical ripple, and 1/ρ means nothing."""
+        return max(-state.min(), 1e-15 * state.max())
+
+    @functools.cached_property
+    def _force(self) -> Array:
+        return self.system.force(self.points).T
+
+    def transport(self, state: Array, rates: Array) -> Array:
+        weight = np.maximum(state, self._noise(state)).reshape(self.shape)
+        window = self._occupied(state)
+        axes = [
+            axis.part(*part.indices(axis.size)[:2])
+            for axis, part in zip(self.axes, window, strict=True)
+        ]
+        loads = rates.reshape(-1, *self.shape)[:, *window]
+        fields: Array = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
+        values, gradients = solve_continuity(axes, weight[window], loads)
+        fields[:, ENERGY][:, *window] = values / self.system.mobility
+        fields[:, DRIFT:, *window] = -gradients
+        fields = fields.reshape(len(rates), -1, len(state))
+        fields[:, POWER] = (fields[:, DRIFT:] * self._force).sum(1)
+        return fields
+
+    def _occupied(self, state: Array) -> Any:
+        """Slices of the grid that hold `state`. In two dimensions, solving there alone pays."""
+        if len(self.axes) == 1:
+            return (slice(None),)
+        floor = max(2 * self._noise(state), 1e-2 * min(self._limits) * state.max())
+        window = []
+        for index, axis in enumerate(self.axes):
+            filled = np.flatnonzero(state.reshape(self.shape).max(1 - index) > floor)
+            first, last = max(filled[0] - 1, 0), min(filled[-1] + 2, axis.size)
+            whole = axis.periodic or last - first > 0.8 * axis.size
+            window.append(slice(None) if whole else slice(first, last))
+        return tuple(window)
+
+    def dissipation(self, state: Array, fields: Array) -> float:
+        slopes = [self._along(i, axis.derivative, state) for i, axis in enumerate(self.axes)]
+        flux = fields[DRIFT:] * state - self.system.diffusion * np.array(slopes)
+        inverse = state / (state**2 + (10 * self._noise(state)) ** 2)
+        return float((flux**2).sum(0) @ inverse) / self.system.mobility
+
+    def weighted(self, state: Array, vectors: Array) -> Array:
+        return vectors * state
+
+    def values_at(self, vector: Array, positions: Array) -> Array:
+        # Unlike a density, the function need not vanish at a window's edges: hence splines.
+        from scipy.interpolate import RegularGridInterpolator  # slow to import
+
+        values, knots, positions = vector.reshape(self.shape), [], positions.copy()
+        for index, axis in enumerate(self.axes):
+            knots.append(axis.points)
+            if axis.periodic:
+                positions[:, index] = axis.low + (positions[:, index] - axis.low) % axis.length
+                values = np.concatenate([values] * 3, axis=index)
+                knots[-1] = np.concatenate([axis.points + lap * axis.length for lap in (-1, 0, 1)])
+        return RegularGridInterpolator(knots, values, "cubic", bounds_error=False)(positions)
+
+    def entropy(self, state: Array) -> float:
+        cell = math.prod(axis.length / axis.size for axis in self.axes)
+        return -float(state @ np.log(np.maximum(state, self._noise(state)) / cell))
+
+    def _values_on(self, axes: Sequence[Axis], state: Array) -> Array:
+        matrices = [old.interpolation(new.points) for old, new in zip(self.axes, axes, strict=True)]
+        return tensor_product(matrices, state[None])[0]
+
+    def sampler(self, state: Array) -> Callable[[np.random.Generator, int], Array]:
+        # Uniform within cells this small, the spread is right to 1e-5 in 1D and 1e-3 in 2D.
+        axes = [axis.refined(64 if len(self.axes) == 1 else 8) for axis in self.axes]
+        cumulative = np.cumsum(np.maximum(self._values_on(axes, state), 0))
+        shape = [axis.size for axis in axes]
+        lows, cells = np.array([[[a.low], [a.length / a.size]] for a in axes]).swapaxes(0, 1)
+
+        def draw(rng: np.random.Generator, count: int) -> Array:
+            chosen = np.searchsorted(cumulative, np.sort(rng.random(count)) * cumulative[-1])
+            index = np.array(np.unravel_index(rng.permutation(chosen), shape))
+            return lows + cells * (index + rng.random(index.shape))
+
+        return draw
+
+    @functools.cached_property
+    def _indicators(self) -> Array:
+        """The error indicators by axis, strip and kind."""
+        rows = []
+        for index, (axis, limit) in enumerate(zip(self.axes, self._limits, strict=True)):
+            for other in self._cross_sections(index):
+                factors = (
+                    [axis.error_indicators, other] if index == 0 else [other, axis.error_indicators]
+                )
+                rows.append(np.kron(*factors) / limit)
+        return np.array(rows).reshape(
+            len(self.axes), -1, len(axis.error_indicators), len(self.mass)
+        )
+
+    def _cross_sections(self, index: int) -> list[Array]:
+        """The other axis in four strips, so that ripples of opposite sign cannot hide."""
+        if len(self.axes) == 1:
+            return [np.ones((1, 1))]
+        size = self.shape[1 - index]
+        strips = np.arange(size) * 4 // size
+        return [(strips == strip)[None].astype(float) for strip in range(4)]
+
+    @functools.cached_property
+    def error_indicators(self) -> Array:
+        rows = self._indicators.reshape(-1, len(self.mass))
+        return rows[rows.any(1)]
+
+    def repaired(self, states: Array) -> "Grid":
+        readings = np.abs(self._indicators @ states.T).max(axis=(1, 3))
+        if readings.max() <= 1:
+            return self
+        axes = []
+        for axis, reading in zip(self.axes, readings, strict=True):
+            ripple, edges = reading[:-2].max(), reading[-2:]
+            if not ripple <= 1:  # NaN too
+                axis = axis.refined(_GROWTH)
+            if edges.max() > max(1, ripple / 10):
+                axis = axis.widened(*(0.12 * (edges > 1)))
+            axes.append(axis)
+        return _grid(self.system, tuple(axes), self.tolerance)
+
+    def finer(self) -> "Grid":
+        axes = [axis if axis.periodic else axis.widened(0.04, 0.04) for axis in self.axes]
+        return _grid(self.system, tuple(axis.refined(_GROWTH) for axis in axes), self.tolerance)
+
+    def following(self, state: Array) -> "Grid":
+        axes = list(self.axes)
+        for index, axis in enumerate(axes):
+            if not axis.periodic:
+                marginal = (
+                    np.moveaxis(state.reshape(self.shape), index, 0).reshape(axis.size, -1).sum(1)
+                )
+                filled = np.flatnonzero(
+                    np.convolve(marginal, [0.25, 0.5, 0.25], "same") > self._limits[index]
+                )
+                first, last = filled[0], filled[-1]
+                # Moving costs too, so the window stays until a margin is clearly wrong.
+                if not (2 <= first <= 6 and 2 <= axis.size - 1 - last <= 6):
+                    axes[index] = axis.part(first - 4, last + 5 + (last - first) % 2)
+        return self if tuple(axes) == self.axes else _grid(self.system, tuple(axes), self.tolerance)
+
+    def adopt(self, state: Array, source: Representation) -> Array:
+        if source is self or not isinstance(source, Grid):
+            return state
+        values = source._values_on(self.axes, state)
+        return values / values.sum()
+
+    def adopt_observable(self, vector: Array, source: Representation) -> Array:
+        if source is self or not isinstance(source, Grid):
+            return vector
+        return source._values_on(self.axes, vector)
+
+
+@functools.lru_cache(maxsize=64)
+def _grid(system: System, axes: tuple[Axis, ...], tolerance: float) -> Grid:
+    return Grid(system, axes, tolerance)

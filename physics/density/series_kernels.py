@@ -1,0 +1,334 @@
+"""exp(t 𝓛) applied to a state, and its exact adjoint. Loaded through `compile_file`.
+
+The exponential is a Faber series on an ellipse that holds 𝓛's spectrum: Chebyshev's series when
+diffusion dominates, and as efficient when advection does. With w = (h 𝓛 + shift) / size,
+
+    F_0 = 1,  F_1 = w,  F_2 = w F_1 − 2 q F_0,  F_{k+1} = w F_k − q F_{k−1}.
+
+An operator is (left, right, numbers). On a grid, `right` is [−∂, D ∂²]ᵀ along the last axis, and
+`left` is [−∂, D ∂²] along the first of two, or else empty. For moments, both are empty.
+`fields` holds the energy, the input power and then the drift, each laid out like a state.
+"""
+
+import math
+
+import numpy as np
+
+from lorentz_gym.physics.density.vector_product import product
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.compiler import entry_point, summing
+
+DIFFUSION, TOLERANCE, WAVES = range(3)  # `numbers` ends with each axis's highest wave
+ENERGY, POWER, DRIFT = range(3)
+_TERMS = 400
+_MARGIN = 2.0  # how far the ellipse reaches to the right of 0; costs e² in round-off
+_OPERATOR = "f8[:, ::1], f8[:, ::1], f8[::1]"
+
+
+@summing
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@summing
+def _combine(out: Array, keep: float, weight: float, a: Array) -> None:
+    """out = keep · out + weight · a. With keep = 0, `out` may start as garbage."""
+    if keep == 0:
+        for i in range(out.size):
+            out[i] = weight * a[i]
+    else:
+        for i in range(out.size):
+            out[i] = keep * out[i] + weight * a[i]
+
+
+@summing
+def _ellipse(right: Array, numbers: Array, fields: Array, time: float) -> tuple[int, float, float]:
+    """The number of substeps, and the real and imaginary semi-axes for one of them."""
+    if right.size == 0:
+        side, norm = int(math.sqrt(fields.shape[1]) + 0.5), 0.0
+        for i in range(side - 1):
+            for j in range(side - 1):
+                norm += fields[DRIFT, i * side + j] ** 2
+        radius = 2 * time * math.sqrt(norm)
+        substeps = 1 + int(radius / _MARGIN)
+        return substeps, _MARGIN, _MARGIN
+    decay = swing = speed_squared = 0.0
+    for axis in range(fields.shape[0] - DRIFT):
+        speed = 0.0
+        for i in range(fields.shape[1]):
+            speed = max(speed, abs(fields[DRIFT + axis, i]))
+        decay += time * numbers[DIFFUSION] * numbers[WAVES + axis] ** 2
+        swing += time * speed * numbers[WAVES + axis]
+        speed_squared += speed**2
+    substeps = 1 + int(max(decay / 200, swing / 120))
+    decay, swing = decay / substeps, swing / substeps + 1e-3
+    # The spectrum lies in a parabola that reaches its full width `swing` at the depth `knee`.
+    knee = numbers[DIFFUSION] * swing**2 * substeps / (time * speed_squared + 1e-300)
+    best_a = best_b = 1e300
+    for trial in range(8):
+        a = _MARGIN + decay * (0.5 + trial / 14)
+        b = swing / math.sqrt(1 - ((decay + _MARGIN - a) / a) ** 2)
+        for part in range(1, 5):
+            depth = min(knee, decay) * (part / 4) ** 2
+            b = max(b, swing * part / 4 / math.sqrt(1 - ((depth + _MARGIN - a) / a) ** 2))
+        if a + b < best_a + best_b:
+            best_a, best_b = a, b
+    return substeps, best_a, best_b
+
+
+@summing
+def _series(a: float, b: float, tolerance: float, weights: Array) -> int:
+    """Fill in the coefficients of e^z and of (e^z − 1) / z, and return how many count."""
+    shift, size, q = a - _MARGIN, (a + b) / 2, (a - b) / (a + b)
+    top = min(int(math.e * size) + 28, _TERMS - 2)
+    weights[0, top + 1], weights[0, top] = 0.0, 1e-150
+    for k in range(top, 0, -1):  # Miller's recurrence, which is stable downwards
+        weights[0, k - 1] = k / size * weights[0, k] + q * weights[0, k + 1]
+    origin = shift / size
+    previous, current, at_origin = 2.0, origin, weights[0, 0]
+    for k in range(1, top + 1):
+        at_origin += weights[0, k] * current
+        previous, current = current, origin * current - q * previous
+    terms = top
+    while terms > 4 and abs(weights[0, terms - 1]) < tolerance * abs(at_origin):
+        terms -= 1
+    weights[1, terms - 1] = weights[1, terms] = 0.0
+    for k in range(terms - 1, 0, -1):  # synthetic division by z = size · w − shift
+        weights[0, k] /= at_origin
+        weights[1, k - 1] = weights[0, k] / size + origin * weights[1, k] - q * weights[1, k + 1]
+    # With this constant term e^0 is exactly 1, so the truncated series conserves mass.
+    weights[0, 0] = 1 - shift * weights[1, 0] + 2 * q * size * weights[1, 1]
+    return terms
+
+
+@summing
+def _apply(
+    left: Array, right: Array, numbers: Array, fields: Array, state: Array, work: Array, out: Array
+) -> None:
+    """out = 𝓛 state."""
+    n = state.size
+    if right.size == 0:
+        side = int(math.sqrt(n) + 0.5)
+        for i in range(side):
+            for j in range(side):
+                total = 2 * numbers[DIFFUSION] * state[n - 1] if i == j < side - 1 else 0.0
+                for k in range(side):
+                    total += fields[DRIFT, i * side + k] * state[k * side + j]
+                    total += fields[DRIFT, j * side + k] * state[i * side + k]
+                out[i * side + j] = total
+        return
+    columns, last = right.shape[1], fields.shape[0] - 1
+    rows = n // columns
+    for i in range(rows):
+        for j in range(columns):
+            at, slot = np.uint64(i * columns + j), np.uint64(2 * i * columns + j)
+            work[slot] = fields[last, at] * state[at]
+            work[slot + np.uint64(columns)] = state[at]
+    product(work, right, out, rows, 2 * columns, columns)
+    if left.size:
+        flux, plain, result = work[:n], work[n:], work[2 * n :]
+        for i in range(n):
+            flux[i], plain[i] = fields[DRIFT, i] * state[i], state[i]
+        product(left, work, result, rows, 2 * rows, columns)
+        _combine(out, 1.0, 1.0, result)
+
+
+@summing
+def _substep(
+    left: Array,
+    right: Array,
+    numbers: Array,
+    fields: Array,
+    h: float,
+    a: float,
+    b: float,
+    weights: Array,
+    terms: int,
+    state: Array,
+    basis: Array,
+    work: Array,
+) -> float:
+    """Advance `state` by h and return W_nc. `basis` keeps each F_k state, or the latest four."""
+    size, q = (a + b) / 2, (a - b) / (a + b)
+    kept = 3 if basis.shape[0] == 4 else -1  # a mask for the index
+    gain, origin = h / size, (a - _MARGIN) / size
+    w_nc = weights[1, 0] * _dot(fields[POWER], state)
+    _combine(basis[0], 0.0, 1.0, state)
+    _combine(state, 0.0, weights[0, 0], basis[0])
+    for k in range(1, terms):
+        new, old, older = basis[k & kept], basis[(k - 1) & kept], basis[max(k - 2, 0) & kept]
+        _apply(left, right, numbers, fields, old, work, new)
+        back = 0.0 if k == 1 else 2 * q if k == 2 else q
+        weight, power = weights[0, k], 0.0
+        for i in range(state.size):
+            new[i] = gain * new[i] + origin * old[i] - back * older[i]
+        for i in range(state.size):
+            state[i] += weight * new[i]
+            power += fields[POWER, i] * new[i]
+        w_nc += weights[1, k] * power
+    return h * w_nc
+
+
+@entry_point(f"void({_OPERATOR}, f8[:, :, ::1], f8[::1], f8[:, ::1], f8[:, ::1])")
+def play(
+    left: Array,
+    right: Array,
+    numbers: Array,
+    fields: Array,
+    durations: Array,
+    states: Array,
+    energies: Array,
+) -> None:
+    """From states[0], fill in each later state, and each row's ⟨U⟩ before, ⟨U⟩ after and W_nc."""
+    n = states.shape[1]
+    basis, work, weights = np.empty((4, n)), np.empty(3 * n), np.empty((2, _TERMS))
+    for row in range(durations.size):
+        held, state, w_nc = fields[row], states[row + 1], 0.0
+        _combine(state, 0.0, 1.0, states[row])
+        energies[row, 0] = _dot(held[ENERGY], state)
+        if durations[row] > 0:
+            substeps, a, b = _ellipse(right, numbers, held, durations[row])
+            h, terms = durations[row] / substeps, _series(a, b, numbers[TOLERANCE], weights)
+            for _ in range(substeps):
+                w_nc += _substep(
+                    left, right, numbers, held, h, a, b, weights, terms, state, basis, work
+                )
+        energies[row, 1] = _dot(held[ENERGY], state)
+        energies[row, 2] = w_nc
+
+
+@entry_point(
+    f"b1({_OPERATOR}, f8[:, :, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])"
+)
+def hold(
+    left: Array,
+    right: Array,
+    numbers: Array,
+    fields: Array,
+    duration: Array,
+    states: Array,
+    readings: Array,
+    moments: Array,
+    error_indicators: Array,
+) -> bool:
+    """`play` one row, read the moments after the energies, and say if all errors are within ±1."""
+    play(left, right, numbers, fields, duration, states, readings)
+    within = math.isfinite(readings[0, 1])
+    for k in range(moments.shape[0]):
+        readings[0, 3 + k] = _dot(moments[k], states[1])
+    for k in range(error_indicators.shape[0]):
+        within &= abs(_dot(error_indicators[k], states[1])) <= 1
+    return within
+
+
+@summing
+def _apply_adjoint(
+    left: Array,
+    right: Array,
+    numbers: Array,
+    fields: Array,
+    costate: Array,
+    state: Array,
+    gain: float,
+    slopes: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    """out = 𝓛ᵀ costate, and slopes += gain · ∂(costate · 𝓛 state) / ∂ drift.
+
+    Here `left` and `right` come transposed.
+    """
+    n = costate.size
+    if right.size == 0:
+        side = int(math.sqrt(n) + 0.5)
+        for i in range(side):
+            for j in range(side):
+                total = slope = 0.0
+                for k in range(side):
+                    total += fields[DRIFT, k * side + i] * costate[k * side + j]
+                    total += fields[DRIFT, k * side + j] * costate[i * side + k]
+                    slope += costate[i * side + k] * state[j * side + k]
+                    slope += costate[k * side + i] * state[k * side + j]
+                out[i * side + j] = total
+                slopes[DRIFT, i * side + j] += gain * slope
+        for i in range(side - 1):
+            out[n - 1] += 2 * numbers[DIFFUSION] * costate[i * side + i]
+        return
+    columns, last = right.shape[0], fields.shape[0] - 1
+    rows = n // columns
+    product(costate, right, work, rows, columns, 2 * columns)
+    for i in range(rows):
+        for j in range(columns):
+            at, slot = np.uint64(i * columns + j), np.uint64(2 * i * columns + j)
+            out[at] = fields[last, at] * work[slot] + work[slot + np.uint64(columns)]
+            slopes[last, at] += gain * work[slot] * state[at]
+    if left.size:
+        product(left, costate, work, 2 * rows, rows, columns)
+        plain = work[n:]
+        for i in range(n):
+            out[i] += fields[DRIFT, i] * work[i] + plain[i]
+            slopes[DRIFT, i] += gain * work[i] * state[i]
+
+
+@entry_point(
+    f"void(f8[:, ::1], f8[:, ::1], {_OPERATOR}, f8[:, :, ::1], f8[::1], f8[:, ::1], f8[:, ::1],"
+    " f8[::1], f8[:, :, ::1])"
+)
+def pull_back(
+    left_t: Array,
+    right_t: Array,
+    left: Array,
+    right: Array,
+    numbers: Array,
+    fields: Array,
+    durations: Array,
+    states: Array,
+    energy_slopes: Array,
+    costate: Array,
+    field_slopes: Array,
+) -> None:
+    """Reverse `play`: turn the slope with respect to the last state into that for the first.
+
+    The slopes with respect to the fields are added to `field_slopes`, unless it is empty, which
+    halves the cost.
+    """
+    n, wanted = costate.size, field_slopes.size > 0
+    sums, work, weights = np.zeros((3, n)), np.empty(3 * n), np.empty((2, _TERMS))
+    state, unused = np.zeros(n), np.zeros((fields.shape[1], n))
+    for row in range(durations.size - 1, -1, -1):
+        held, slopes = fields[row], field_slopes[row] if wanted else unused
+        _combine(costate, 1.0, energy_slopes[row, 1], held[ENERGY])
+        _combine(slopes[ENERGY], 1.0, energy_slopes[row, 0], states[row])
+        _combine(slopes[ENERGY], 1.0, energy_slopes[row, 1], states[row + 1])
+        if durations[row] > 0:
+            substeps, a, b = _ellipse(right, numbers, held, durations[row])
+            h, terms = durations[row] / substeps, _series(a, b, numbers[TOLERANCE], weights)
+            size, q, price = (a + b) / 2, (a - b) / (a + b), h * energy_slopes[row, 2]
+            gain, origin = h / size, (a - _MARGIN) / size
+            basis = np.zeros((substeps if wanted else 1, terms if wanted else 1, n))
+            _combine(state, 0.0, 1.0, states[row])
+            for part in range(substeps if wanted else 0):
+                _substep(
+                    left, right, numbers, held, h, a, b, weights, terms, state, basis[part], work
+                )
+            for part in range(substeps - 1, -1, -1):
+                _combine(sums[terms % 3], 0.0, 0.0, costate)
+                _combine(sums[(terms + 1) % 3], 0.0, 0.0, costate)
+                for k in range(terms - 1, -1, -1):  # Clenshaw's recurrence
+                    new, old, older = sums[k % 3], sums[(k + 1) % 3], sums[(k + 2) % 3]
+                    term = basis[part, k] if wanted else basis[0, 0]
+                    _apply_adjoint(
+                        left_t, right_t, numbers, held, old, term, gain, slopes, work, new
+                    )
+                    back, weight = 2 * q if k == 0 else q, price * weights[1, k]
+                    for i in range(n):
+                        new[i] = gain * new[i] + origin * old[i] - back * older[i]
+                    _combine(new, 1.0, weights[0, k], costate)
+                    if price != 0:
+                        _combine(new, 1.0, weight, held[POWER])
+                        _combine(slopes[POWER], 1.0, weight, term)
+                _combine(costate, 0.0, 1.0, sums[0])
+        _combine(costate, 1.0, energy_slopes[row, 0], held[ENERGY])

@@ -1,0 +1,99 @@
+"""Self-contained HTML reports. Every piece of text is escaped."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+from matplotlib.figure import Figure
+
+from lorentz_gym.agents.runs import Run
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+from lorentz_gym.reports import figures
+from lorentz_gym.reports.references import named_references
+from lorentz_gym.reports.tables import Table
+from lorentz_gym.runtime.files import write_atomically
+from lorentz_gym.theory_baselines import Solution
+
+REPORT = "report.html"
+
+
+class Section(NamedTuple):
+    heading: str
+    caption: str = ""
+    table: Table | None = None
+    figure: Figure | None = None
+
+
+def png(figure: Figure) -> bytes:
+    figure.savefig(image := io.BytesIO(), format="png")
+    return image.getvalue()
+
+
+def write_report(
+    folder: Path,
+    title: str,
+    description: str,
+    sections: Sequence[Section],
+    notes: Sequence[str] = (),
+) -> Path:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True)
+    environment.filters["png"] = lambda figure: base64.b64encode(png(figure)).decode()
+    template = environment.from_string(Path(__file__).with_name(REPORT).read_text(encoding="utf-8"))
+    page = template.render(title=title, description=description, sections=sections, notes=notes)
+    write_atomically(folder / REPORT, page.encode(errors="replace"))
+    return folder / REPORT
+
+
+def result_section(table: Table) -> Section:
+    caption = (
+        "Higher is better. A score of 1 is the best known protocol with held, bounded controls. "
+        "A policy with feedback chooses its own period, so it meets the best of any period."
+    )
+    return Section("Result", caption, table)
+
+
+def figure_sections(
+    system: System, solution: Solution, runs: Mapping[str, Run], protocols: Mapping[str, Protocol]
+) -> list[Section]:
+    """Learning curves, protocols and the first protocol's density. Call it within `plain_text`."""
+    references = named_references(system, solution)
+    references.pop("Lorentz curve alone", None)
+    levels = {label: played.played for label, played in references.items()}
+    levels |= {} if solution.bound is None else {"bound": solution.bound}
+    *others, best = references
+    shown = {label: references[label].protocol for label in [*others[1:2], best]}
+    label, first = next(iter(protocols.items()))
+    learning = []
+    if runs:
+        caption = (
+            "The policy without exploration, measured briefly at each checkpoint. "
+            "The result above is a separate, settled measurement of the last policy."
+        )
+        curves = {name: run.metrics for name, run in runs.items()}
+        learning.append(
+            Section("Learning", caption, figure=figures.learning_curves(curves, levels))
+        )
+    return [
+        *learning,
+        Section(
+            "Protocol",
+            "The controls λ(t), over the references."
+            + " Cycles are aligned in phase." * (not system.is_transition),
+            figure=figures.protocols(system, protocols, shown),
+        ),
+        Section(
+            "Density",
+            f"{figures.DENSITY_PARTICLES:,} particles under the protocol of {label}.",
+            figure=figures.density(system, figures.aligned(system, first, shown[best])),
+        ),
+    ]
+
+
+def system_section(system: System) -> Section:
+    definition = system.to_dict()
+    rows = [("potential", definition["potential"]), ("bounds", system.controls.describe_bounds())]
+    return Section("System", table=Table(("name", "value"), [*rows, *system.parameters.items()]))

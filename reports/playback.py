@@ -1,0 +1,27 @@
+"""Watch particles under a protocol, for pictures."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from lorentz_gym.physics.ensembles import make_ensembles
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+
+_SETTLING_CYCLES = 4
+
+
+def snapshots(
+    system: System, protocol: Protocol, particles: int, most: int
+) -> Iterator[tuple[float, Array, Array]]:
+    """Time, control and positions after up to `most` evenly chosen rows of a settled cycle."""
+    ensembles, member = make_ensembles(system, "particles", 1, particles, None), np.arange(1)
+    ensembles.reset(0, np.random.default_rng(0))
+    stride, ends = math.ceil(len(protocol) / most), np.cumsum(protocol.durations)
+    for cycles_left in range(0 if system.is_transition else _SETTLING_CYCLES, -1, -1):
+        for row, control in enumerate(protocol.controls):
+            ensembles.advance(member, control[None], protocol.durations[row])
+            if not cycles_left and (len(protocol) - 1 - row) % stride == 0:
+                yield ends[row], control, ensembles.positions(0)

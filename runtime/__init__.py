@@ -1,0 +1,1 @@
+"""Errors, limits, the cache, the compiler, threads and people's text files. No physics."""

@@ -1,0 +1,72 @@
+"""Run kernels that release the GIL side by side. No global thread setting is touched."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from lorentz_gym.runtime.environ import with_variables
+from lorentz_gym.runtime.errors import require_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST_THREADS = 1024
+
+
+def thread_count(requested: int | None = None) -> int:
+    """`requested`, else LORENTZ_GYM_THREADS, else the number of usable cores."""
+    if requested is not None:
+        return require_count("threads", requested, _MOST_THREADS)
+    if stated := os.environ.get("LORENTZ_GYM_THREADS"):
+        count = int(stated) if stated.isdecimal() else stated
+        return require_count("LORENTZ_GYM_THREADS", count, _MOST_THREADS)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Within this, `thread_count` defaults to `threads`."""
+    with with_variables(
+        {} if threads is None else {"LORENTZ_GYM_THREADS": str(thread_count(threads))}
+    ):
+        yield
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process id, because threads do not survive a fork."""
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="lorentz-gym")
+
+
+def start_thread(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    return _pool(os.getpid()).submit(function, *arguments)
+
+
+def map_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> list[Result]:
+    """`function` of each item, in order. The calling thread takes a share of the work."""
+    threads = min(threads, len(items))
+    if threads <= 1:
+        return [function(item) for item in items]
+    results: dict[int, Result] = {}
+    pending = iter(range(len(items)))
+
+    def work() -> None:
+        try:
+            for index in pending:
+                results[index] = function(items[index])
+        finally:
+            for _ in pending:  # after an error or Ctrl-C, leave the other threads nothing to start
+                pass
+
+    helpers = [start_thread(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [results[index] for index in range(len(items))]

@@ -1,0 +1,1 @@
+"""The metric, one-forms and housekeeping rate, from densities or from samples."""

@@ -1,0 +1,18 @@
+"""The linear-response metric from the density, to compare with the exact one."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lorentz_gym.physics.density.representation import ENERGY
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.theory_baselines.geometry.exact import DensityLandscape, checked_point
+
+
+def linear_response_metric(system: System, point: ArrayLike) -> Array:
+    """μ/kT ∫ ⟨δU_i(t) δU_j(0)⟩ dt under the true dynamics, symmetrised. It equals g at F = 0."""
+    solution = DensityLandscape(system).stationary(checked_point(system, point))
+    space, state, conjugate = solution.space, solution.state, solution.field_slopes[:, ENERGY]
+    excess = conjugate - np.outer(conjugate @ state, space.mass)
+    memory = -excess @ solution.solve(space.weighted(state, excess)).T
+    return system.mobility / system.kT * (memory + memory.T) / 2

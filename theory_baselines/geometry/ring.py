@@ -1,0 +1,40 @@
+"""The geometry and ledger of a trap on a ring, in closed form."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+def ring_concentration(kappa: float, torque: float, kT: float = 1.0) -> float:
+    """C = 1 − 4π² / ∫ dθ/ρ in the stationary state of U = −κ cos θ under `torque`.
+
+    That state is ρ(θ) ∝ ∫₀^2π exp[(U(θ + s) − U(θ) − torque · s) / kT] ds.
+    """
+    count = 64 + 8 * math.ceil(math.sqrt(kappa / kT) + abs(torque) / kT)
+    theta = 2 * np.pi * np.arange(2 * count)[:, None] / (2 * count)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    s = np.pi * (nodes + 1)
+    exponent = (kappa * (np.cos(theta) - np.cos(theta + s)) - torque * s) / kT
+    density = np.maximum(np.exp(exponent - exponent.max()) @ weights, 1e-300)
+    return float(1 - 1 / (density.mean() * (1 / density).mean()))
+
+
+class Clamp(NamedTuple):
+    """The ledger, per unit time, of a trap that turns steadily."""
+
+    w_out: float
+    w_nc: float
+    w_rev: float
+    q_ex: float
+    q_hk: float
+
+
+def ring_clamp(
+    kappa: float, speed: float, torque: float, mobility: float = 1.0, kT: float = 1.0
+) -> Clamp:
+    """The ring's trap turning continuously at `speed`. In its frame the torque is F − ω/μ."""
+    concentration = ring_concentration(kappa, torque - speed / mobility, kT)
+    w_rev, q_ex = concentration * speed * torque, concentration * speed**2 / mobility
+    q_hk = mobility * (1 - concentration) * torque**2
+    return Clamp(w_rev - q_ex, w_rev + q_hk, w_rev, q_ex, q_hk)

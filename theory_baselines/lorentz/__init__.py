@@ -1,0 +1,1 @@
+"""Curves, their action, the force law and the counterdiabatic term."""

@@ -1,0 +1,67 @@
+"""The exact counterdiabatic potential V_t(x), for an experimenter who can shape any potential."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lorentz_gym.physics.density.fitting import FINE, representation_for, resolved
+from lorentz_gym.physics.density.orbit import Orbit
+from lorentz_gym.physics.density.representation import ENERGY, Representation
+from lorentz_gym.physics.density.stationary import Stationary
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import require_count
+from lorentz_gym.theory_baselines.geometry.exact import DensityLandscape
+from lorentz_gym.theory_baselines.lorentz.curves import Curve
+
+
+def _steering(solution: Stationary, velocity: Array) -> Array:
+    return solution.space.transport(solution.state, (velocity @ solution.response)[None])[0]
+
+
+def counterdiabatic_potential(
+    system: System, curve: Curve, time: float
+) -> Callable[[Array], Array]:
+    """V_t as a function of positions (n, d), with mean 0. Under U_γ + V_t, ρ follows the curve.
+
+    It is defined where the ensemble has density, and means nothing elsewhere.
+    """
+    solution = DensityLandscape(system).stationary(curve(time)[0])
+    vector = _steering(solution, curve.velocity(time)[0])[ENERGY]
+    vector = vector - (vector @ solution.state) * solution.space.mass
+    return lambda positions: solution.space.values_at(vector, np.asarray(positions, dtype=float))
+
+
+class FullControl(NamedTuple):
+    """The value of holding U_γ + V_t step by step, and its limit for ever shorter steps."""
+
+    held: float
+    continuous: float
+
+
+def play_full_control(system: System, curve: Curve, steps: int | None = None) -> FullControl:
+    """Play U_γ + V_t on the density. `continuous` equals the curve's predicted value."""
+    steps = system.steps if steps is None else require_count("steps", steps)
+    coarse, fine = (_held_value(system, curve, count) for count in (steps, 2 * steps))
+    return FullControl(coarse, (4 * fine - coarse) / 3)  # holding errs at second order
+
+
+def _held_value(system: System, curve: Curve, steps: int) -> float:
+    times = curve.duration * (np.arange(steps) + 0.5) / steps
+    points, velocities = curve(times), curve.velocity(times)
+
+    def solve_all(space: Representation) -> tuple[list[Array], Array]:
+        added, states = [], []
+        for point, velocity in zip(points, velocities, strict=True):
+            solution = Stationary(space, point)
+            if space.repaired(solution.state[None]) is not space:
+                return [], solution.state[None]
+            added.append(_steering(solution, velocity))
+            states.append(solution.state)
+        return added, np.array(states)
+
+    controls = np.vstack([system.start, points])
+    space, added = resolved(representation_for(system, controls, FINE), solve_all)
+    return Orbit(space, Protocol(points, curve.duration / steps), added=np.array(added)).value

@@ -1,0 +1,86 @@
+"""The limit of an infinitely stiff trap, in which the ensemble is a point r(t)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import minimize
+
+from lorentz_gym.physics.definition.equations import derivative
+from lorentz_gym.physics.survey import survey_all
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.theory_baselines.lorentz.curves import Curve
+
+_ORDER, _NODES, _STARTS = 12, 96, 16
+
+
+class StiffOrbit(NamedTuple):
+    """The best closed path in configuration space, and the objective per unit time along it."""
+
+    value: float
+    curve: Curve
+    converged: bool
+
+
+def _force_jacobian(system: System, points: Array) -> Array:
+    """∂F_i/∂x_j (..., i, j)"""
+    equations = system.equations
+    entries = [derivative(force, x) for force in equations.force for x in equations.coordinates]
+    values = system.function(entries)(points, system.start)
+    return values.reshape(*points.shape, system.dimension)
+
+
+def stiff_housekeeping(system: System, position: ArrayLike, stiffness: float) -> float:
+    """σ_hk → μ kT tr(JᵀJ) / κ in a trap of stiffness κ, with J the antisymmetric part of ∇F."""
+    jacobian = _force_jacobian(system, np.asarray(position, dtype=float))
+    return system.diffusion * float(np.square(jacobian - jacobian.T).sum()) / (4 * stiffness)
+
+
+def stiff_orbit(system: System) -> StiffOrbit:
+    """Minimise ∮ (|ṙ|²/μ − F·ṙ) dt over closed paths of the system's period, from several starts.
+
+    The trap is taken to reach anywhere. A path does not wind round a periodic coordinate: with a
+    constant force the limit of that is `bound`.
+    """
+    work, fuel, _ = system.objective.without_heat
+    if system.is_transition or work <= 0:
+        raise InputError(
+            f"{system.name} is a transition, or does not value work. The stiff limit is for "
+            "engines whose w_out − q_out is above 0."
+        )
+    points = survey_all(system).thermal.reshape(-1, system.dimension)
+    centre, scale = points.mean(0), points.std(0)
+    blank = Curve(
+        centre, np.zeros((2 * _ORDER + 1, system.dimension)), system.duration, closed=True
+    )
+    times, weights = blank.quadrature(_NODES)
+    basis, rates = blank.basis(times)
+
+    def action(x: Array) -> tuple[float, Array]:
+        coefficients = scale * x.reshape(blank.coefficients.shape)
+        r, v = centre + basis @ coefficients, rates @ coefficients
+        drag, push = work * v / system.mobility, (work + fuel) * system.force(r)
+        by_position = -(work + fuel) * np.einsum("ni,nij->nj", v, _force_jacobian(system, r))
+        gradient = basis.T @ by_position + rates.T @ (2 * drag - push)
+        unit = weights[0] / system.kT
+        return unit * ((drag - push) * v).sum(), unit * (gradient * scale).ravel()
+
+    guesses = np.zeros((_STARTS, *blank.coefficients.shape))
+    guesses[:, [0, 1, _ORDER + 1]] = np.random.default_rng(0).normal(
+        0, 0.5, (_STARTS, 3, system.dimension)
+    )
+    limits = [(-100, 100)] * guesses[0].size
+    results = (
+        minimize(action, g.ravel(), jac=True, method="L-BFGS-B", bounds=limits, tol=1e-11)
+        for g in guesses
+    )
+    best = min(results, key=lambda result: result.fun)
+    if np.abs(best.x).max() > 99:
+        raise InputError(
+            f"In the stiff limit {system.name} has no best orbit: its force grows with distance, "
+            "so a wider path always yields more. Use solve, which keeps the bounds."
+        )
+    curve = blank.with_coefficients(scale * best.x.reshape(blank.coefficients.shape))
+    return StiffOrbit(-best.fun * system.kT / system.duration, curve, bool(best.success))

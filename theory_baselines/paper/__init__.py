@@ -1,0 +1,1 @@
+"""The claims of Zhong, Frim and DeWeese, as measurements."""

@@ -1,0 +1,1 @@
+"""Simple protocols, the best known ones, and those that ship with the package."""
