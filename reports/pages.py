@@ -3,8 +3,9 @@
 import base64
 import io
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 from matplotlib.figure import Figure
@@ -16,6 +17,7 @@ from lorentz_gym.reports import figures
 from lorentz_gym.reports.references import named_references
 from lorentz_gym.reports.tables import Table
 from lorentz_gym.runtime.files import write_atomically
+from lorentz_gym.runtime.results import Result
 from lorentz_gym.theory_baselines import Solution
 
 REPORT = "report.html"
@@ -26,6 +28,26 @@ class Section(NamedTuple):
     caption: str = ""
     table: Table | None = None
     figure: Figure | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Report(Result):
+    """A page that was written. `print` gives its tables and notes as text.
+
+    Attributes:
+        page: The HTML file.
+        tables: Its tables of results.
+        notes: What a reader must know before quoting them.
+        data: The same results as plain data.
+    """
+
+    page: Path
+    tables: Sequence[Table] = field(repr=False)
+    notes: Sequence[str] = field(repr=False)
+    data: dict[str, Any] = field(repr=False)
+
+    def __str__(self) -> str:
+        return "\n\n".join([*map(str, self.tables), *self.notes])
 
 
 def png(figure: Figure) -> bytes:

@@ -1,0 +1,47 @@
+"""A GIF of one cycle, or of a transition."""
+
+import io
+import os
+from pathlib import Path
+
+from PIL import Image
+
+from lorentz_gym.envs.rendering import renderer_for
+from lorentz_gym.physics.catalog import SystemLike, load_system
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.reports.playback import snapshots
+from lorentz_gym.runtime.files import write_atomically
+from lorentz_gym.runtime.progress import Progress, silent
+
+_PARTICLES, _MOST_FRAMES, _MILLISECONDS = 8192, 120, 50
+
+
+def write_gif(
+    system: SystemLike,
+    protocol: Protocol,
+    path: str | os.PathLike[str],
+    *,
+    progress: Progress = silent,
+) -> int:
+    """Draw particles under `protocol`, once an engine's cycle has settled.
+
+    Args:
+        system: A system, its name or its file.
+        protocol: What to play. A `Score` and a finished `Run` each have one as `protocol`.
+        path: The GIF to write.
+        progress: Called with a line of text after each frame.
+
+    Returns:
+        The number of frames, at most 120.
+    """
+    system, frames = load_system(system), []
+    protocol.check(system)
+    for time, control, positions in snapshots(system, protocol, _PARTICLES, _MOST_FRAMES):
+        frames.append(Image.fromarray(renderer_for(system).frame(positions, control, time)))
+        progress(f"frame {len(frames)}")
+    gif = io.BytesIO()
+    frames[0].save(
+        gif, "GIF", save_all=True, append_images=frames[1:], duration=_MILLISECONDS, loop=0
+    )
+    write_atomically(Path(path), gif.getvalue())
+    return len(frames)

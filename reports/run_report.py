@@ -1,0 +1,45 @@
+"""The report of one finished run."""
+
+import dataclasses
+
+from lorentz_gym.agents.runs import Run
+from lorentz_gym.envs.rendering import plain_text
+from lorentz_gym.reports import pages
+from lorentz_gym.reports.references import solution_data
+from lorentz_gym.reports.standings import Standing, remarks, standings
+from lorentz_gym.reports.tables import Table
+from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.progress import Progress, silent
+from lorentz_gym.theory_baselines import solve
+
+
+def write_run_report(run: Run, *, progress: Progress = silent) -> pages.Report:
+    """Write `report.html` into a finished run's folder.
+
+    Args:
+        run: The run.
+        progress: Called with a line of text while the references are solved.
+
+    Returns:
+        The page, its table and notes, and the references as plain data.
+    """
+    if run.result is None:
+        raise InputError(f"The run {run.folder} is not finished. Go on with train --resume.")
+    system, agent, result = run.system, run.agent, run.result
+    own_period = run.observation_mode == "moments" and not system.is_transition
+    solution = solve(system, free_period=own_period and system.has_density, progress=progress)
+    entries = [Standing(agent, result["value"], result["stderr"], result["score"])]
+    table, notes = standings(system, solution, entries), remarks(system, entries)
+    settings = {"seed": run.seed, **dataclasses.asdict(run.settings), **run.versions}
+    with plain_text():
+        sections = [
+            pages.result_section(table),
+            *pages.figure_sections(system, solution, {agent: run}, {agent: run.protocol}),
+            pages.system_section(system),
+            pages.Section(
+                "Settings and versions", table=Table(("name", "value"), list(settings.items()))
+            ),
+        ]
+        title = f"{agent} on {system.name}"
+        page = pages.write_report(run.folder, title, system.description, sections, notes)
+    return pages.Report(page, [table], notes, solution_data(solution))
