@@ -41,6 +41,7 @@ def solution_data(solution: Solution) -> dict[str, Any]:
     )
     return {
         "bound": solution.bound,
+        "floor": solution.floor,
         "baseline": data(solution.baseline),
         "lorentz": (data(lorentz) or {}) | extras or None,
         "best": data(solution.best),

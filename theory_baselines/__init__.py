@@ -19,6 +19,7 @@ from lorentz_gym.theory_baselines.search.solution import (
     Solution,
     baseline_protocol,
     best_protocol,
+    floor_protocol,
     lorentz_protocol,
     solve,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "best_protocol",
     "bound",
     "counterdiabatic_potential",
+    "floor_protocol",
     "free_energy",
     "geometry_at",
     "linear_response_metric",

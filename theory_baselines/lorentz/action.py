@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import LorentzGymError
@@ -85,8 +86,9 @@ def value_of(system: System, curve: Curve, sampled: Nodes) -> float:
     return -action / (curve.duration if curve.closed else 1)
 
 
-def predicted_value(system: System, curve: Curve, nodes: int = 256) -> float:
+def predicted_value(system: SystemLike, curve: Curve, nodes: int = 256) -> float:
     """The value if the density followed the stationary states along `curve` exactly."""
+    system = load_system(system)
     no_offsets = np.empty((0, len(system.start)))
     return value_of(system, curve, along(curve, DensityLandscape(system), nodes, no_offsets))
 

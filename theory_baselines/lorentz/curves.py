@@ -7,10 +7,11 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.results import Result
 
 
-@dataclass(frozen=True, eq=False)
-class Curve:
+@dataclass(frozen=True, eq=False, repr=False)
+class Curve(Result):
     """γ(t) = origin + basis(t) · coefficients.
 
     A closed curve's basis is 1, then cos kωt / k and sin kωt / k. An open curve's is the integrals

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.ensembles import has_fast_density
-from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import NumericalError
 from lorentz_gym.theory_baselines.geometry.exact import DensityLandscape, checked_point, stacked
@@ -20,7 +20,8 @@ from lorentz_gym.theory_baselines.lorentz.action import lagrangian_parts
 class ForceLaw:
     """The force law of `system`'s objective, on the geometry of its density."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: SystemLike) -> None:
+        system = load_system(system)
         self._system, self._landscape = system, DensityLandscape(system)
         self._steps = 1e-5 * system.controls.radius
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.density.fitting import FINE, representation_for, resolved
 from lorentz_gym.physics.density.orbit import Orbit
 from lorentz_gym.physics.density.representation import ENERGY, Representation
@@ -22,12 +23,13 @@ def _steering(solution: Stationary, velocity: Array) -> Array:
 
 
 def counterdiabatic_potential(
-    system: System, curve: Curve, time: float
+    system: SystemLike, curve: Curve, time: float
 ) -> Callable[[Array], Array]:
     """V_t as a function of positions (n, d), with mean 0. Under U_γ + V_t, ρ follows the curve.
 
     It is defined where the ensemble has density, and means nothing elsewhere.
     """
+    system = load_system(system)
     solution = DensityLandscape(system).stationary(curve(time)[0])
     vector = _steering(solution, curve.velocity(time)[0])[ENERGY]
     vector = vector - (vector @ solution.state) * solution.space.mass
@@ -41,8 +43,9 @@ class FullControl(NamedTuple):
     continuous: float
 
 
-def play_full_control(system: System, curve: Curve, steps: int | None = None) -> FullControl:
+def play_full_control(system: SystemLike, curve: Curve, steps: int | None = None) -> FullControl:
     """Play U_γ + V_t on the density. `continuous` equals the curve's predicted value."""
+    system = load_system(system)
     steps = system.steps if steps is None else require_count("steps", steps)
     coarse, fine = (_held_value(system, curve, count) for count in (steps, 2 * steps))
     return FullControl(coarse, (4 * fine - coarse) / 3)  # holding errs at second order

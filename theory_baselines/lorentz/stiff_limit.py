@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.definition.equations import derivative
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
@@ -32,18 +33,20 @@ def _force_jacobian(system: System, points: Array) -> Array:
     return values.reshape(*points.shape, system.dimension)
 
 
-def stiff_housekeeping(system: System, position: ArrayLike, stiffness: float) -> float:
+def stiff_housekeeping(system: SystemLike, position: ArrayLike, stiffness: float) -> float:
     """σ_hk → μ kT tr(JᵀJ) / κ in a trap of stiffness κ, with J the antisymmetric part of ∇F."""
+    system = load_system(system)
     jacobian = _force_jacobian(system, np.asarray(position, dtype=float))
     return system.diffusion * float(np.square(jacobian - jacobian.T).sum()) / (4 * stiffness)
 
 
-def stiff_orbit(system: System) -> StiffOrbit:
+def stiff_orbit(system: SystemLike) -> StiffOrbit:
     """Minimise ∮ (|ṙ|²/μ − F·ṙ) dt over closed paths of the system's period, from several starts.
 
     The trap is taken to reach anywhere. A path does not wind round a periodic coordinate: with a
     constant force the limit of that is `bound`.
     """
+    system = load_system(system)
     work, fuel, _ = system.objective.without_heat
     if system.is_transition or work <= 0:
         raise InputError(

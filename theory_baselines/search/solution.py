@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.density.fitting import require_density
 from lorentz_gym.physics.density.orbit import confirmed_orbit
 from lorentz_gym.physics.ledger import evaluate_protocol
@@ -13,38 +15,40 @@ from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import InputError, LorentzGymError, NumericalError
 from lorentz_gym.runtime.progress import Progress, silent
+from lorentz_gym.runtime.results import Result
 from lorentz_gym.theory_baselines.lorentz import optimal
 from lorentz_gym.theory_baselines.lorentz.curves import Curve
 from lorentz_gym.theory_baselines.search.ascent import Optimum
 from lorentz_gym.theory_baselines.search.best import best_at_period, best_over_periods
 from lorentz_gym.theory_baselines.search.bounds import bound
+from lorentz_gym.theory_baselines.search.floor import best_constant, constants_yield_nothing
 from lorentz_gym.theory_baselines.search.simple import Candidate, candidates
 from lorentz_gym.theory_baselines.search.store import Record, cached, known
 
 _PREDICTION_AGREEMENT = 5e-3  # between the search's grid and nodes, and finer ones
 
 
-@dataclass(frozen=True, eq=False)
-class Played:
+@dataclass(frozen=True, eq=False, repr=False)
+class Played(Result):
     """A held, bounded protocol, and the value that it yields. `stderr` is 0 on the density."""
 
-    protocol: Protocol
+    protocol: Protocol = field(repr=False)
     played: float
     stderr: float
     converged: bool
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Lorentz(Played):
     """λ = γ* + η. `predicted` is minus the action of γ*, which needs full control to reach."""
 
-    curve: Curve
+    curve: Curve = field(repr=False)
     predicted: float
-    without_eta: Played
+    without_eta: Played = field(repr=False)
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Result):
     """`best` is None without a density, and `lorentz` if `lorentz_protocol` would refuse."""
 
     bound: float | None
@@ -52,10 +56,18 @@ class Solution:
     lorentz: Lorentz | None
     best: Played | None
     best_free_period: Played | None
+    floor: float | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """Each reference's value, by name."""
+        return {name: getattr(part, "played", part) for name, part in super().summary().items()}
 
 
-def solve(system: System, *, free_period: bool = False, progress: Progress = silent) -> Solution:
+def solve(
+    system: SystemLike, *, free_period: bool = False, progress: Progress = silent
+) -> Solution:
     """The references of `system`. `free_period` adds the best engine over all periods."""
+    system = load_system(system)
     if free_period:
         _require_engine(system)
     return Solution(
@@ -64,6 +76,7 @@ def solve(system: System, *, free_period: bool = False, progress: Progress = sil
         None if optimal.obstacle(system) else lorentz_protocol(system, progress=progress),
         best_protocol(system, progress=progress) if system.has_density else None,
         best_protocol(system, free_period=True, progress=progress) if free_period else None,
+        floor_protocol(system, progress=progress).played,
     )
 
 
@@ -113,8 +126,9 @@ def _candidates(system: System, progress: Progress) -> list[Candidate]:
     ]
 
 
-def baseline_protocol(system: System, *, progress: Progress = silent) -> Played:
+def baseline_protocol(system: SystemLike, *, progress: Progress = silent) -> Played:
     """The best constant-speed circle (a disc's rim is the stiffest clamp), or the linear ramp."""
+    system = load_system(system)
 
     def compute() -> Record:
         if shipped := known(system).get("baseline"):
@@ -123,6 +137,19 @@ def baseline_protocol(system: System, *, progress: Progress = silent) -> Played:
         return _play(system, plain.protocol, True, progress)
 
     return _played(system, cached(system, "baseline", compute))
+
+
+def floor_protocol(system: SystemLike, *, progress: Progress = silent) -> Played:
+    """The best constant action within the bounds, held for all of the system's steps."""
+    system = load_system(system)
+    if constants_yield_nothing(system):
+        return Played(Protocol([system.start] * system.steps, system.dt), 0.0, 0.0, True)
+
+    def compute() -> Record:
+        held = Protocol([best_constant(system, progress)] * system.steps, system.dt)
+        return _play(system, held, True, progress)
+
+    return _played(system, cached(system, "floor", compute))
 
 
 def _curve(system: System, record: Record) -> Curve:
@@ -139,8 +166,9 @@ def _search_curve(system: System, progress: Progress = silent) -> Record:
     return {"coefficients": coefficients, "converged": minimum.converged, "searched": minimum.value}
 
 
-def lorentz_protocol(system: System, *, progress: Progress = silent) -> Lorentz:
+def lorentz_protocol(system: SystemLike, *, progress: Progress = silent) -> Lorentz:
     """The Lorentz-optimal protocol of an engine or a transition, for the system's objective."""
+    system = load_system(system)
 
     def compute() -> Record:
         found = known(system).get("lorentz") or _search_curve(system, progress)
@@ -176,9 +204,10 @@ def _search_best(system: System, progress: Progress = silent) -> Optimum:
 
 
 def best_protocol(
-    system: System, *, free_period: bool = False, progress: Progress = silent
+    system: SystemLike, *, free_period: bool = False, progress: Progress = silent
 ) -> Played:
     """The best known protocol with held, bounded controls: of the system's steps, or of any."""
+    system = load_system(system)
     (_require_engine if free_period else require_density)(system)
     kind = "free_period" if free_period else "best"
 
