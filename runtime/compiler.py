@@ -1,16 +1,15 @@
 """Compile kernel source with numba, through a checksummed cache that processes can share.
 
-numba's own cache sits beside the source file, which fails for a read-only install, and it trusts
-what it finds there. So each source gets a private folder, which is published by one rename.
+numba's own cache needs the source in a file, goes wherever NUMBA_CACHE_DIR says, and trusts what it
+finds there. So source is run from memory, and machine code is kept as entries of our own cache.
 """
 
 import contextlib
 import functools
 import hashlib
-import importlib.util
-import shutil
+import linecache
+import pickle
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -19,8 +18,10 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+from numba.core import caching, serialize, typeinfer
+from numba.core.compiler import CompileResult
 
-from lorentz_gym.runtime.cache import cache_folder
+from lorentz_gym.runtime.cache import read_entry, write_entry
 
 # NaN and infinity keep their meaning, so that a diverged ensemble is noticed.
 _FAST_MATH = {"contract", "nsz", "arcp"}
@@ -38,7 +39,17 @@ summing = numba.njit(fastmath=_FAST_MATH | {"reassoc"}, **_HELPER)
 
 def entry_point(signature: str) -> Callable[[Callable[..., Any]], Any]:
     """Decorator for the functions that Python calls in a source given to `compile_source`."""
-    return numba.njit(signature, cache=True, fastmath=_FAST_MATH, **_FLAGS)
+
+    def compiled(function: Callable[..., Any]) -> Any:
+        dispatcher = numba.njit(fastmath=_FAST_MATH, **_FLAGS)(function)
+        if not numba.config.DISABLE_JIT:
+            dispatcher._cache = _MachineCodeCache(function)  # numba has no public way to set it
+            with typeinfer.register_dispatcher(dispatcher):
+                dispatcher.compile(signature)
+            dispatcher.disable_compile()
+        return dispatcher
+
+    return compiled
 
 
 @functools.cache
@@ -50,14 +61,41 @@ def compile_file(path: Path) -> ModuleType:
 @functools.lru_cache(maxsize=128)
 def compile_source(source: str) -> ModuleType:
     """The module that `source` defines, with its entry points compiled."""
-    name = "lorentz_gym_kernel_" + hashlib.sha256((_toolchain() + source).encode()).hexdigest()[:24]
-    folder = cache_folder("kernels") / name
+    name = "lorentz_gym_kernel_" + _digest(_toolchain() + source)
+    label = f"<{name}>"
     with _LOCK:
-        # Whatever is wrong with a cached copy, compiling again puts it right.
+        module = sys.modules[name] = ModuleType(name)
+        linecache.cache[label] = (len(source), None, source.splitlines(True), label)  # for errors
+        exec(compile(source, label, "exec"), module.__dict__)
+    return module
+
+
+class _MachineCodeCache(caching.NullCache):
+    """Stores one entry point. Whatever goes wrong with that, compiling again puts it right."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        line = function.__code__.co_firstlineno
+        self._name = f"{function.__module__}.{function.__qualname__}:{line}"
+
+    def _key(self, signature: Any, code_generator: Any) -> str:
+        return _digest(repr((self._name, signature, code_generator.magic_tuple()))) + ".bin"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
         with contextlib.suppress(Exception):
-            if (folder / "checksum").read_text() == _checksum(folder):
-                return _import(name, folder)
-        return _build(name, source, folder)
+            if stored := read_entry("kernels", self._key(sig, target_context.codegen())):
+                return CompileResult._rebuild(target_context, *pickle.loads(stored))
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        with contextlib.suppress(Exception):
+            if not cres.library.has_dynamic_globals:  # addresses that hold in this process only
+                stored = serialize.dumps(cres._reduce())
+                write_entry("kernels", self._key(sig, cres.codegen), stored)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 @functools.cache
@@ -65,30 +103,3 @@ def _toolchain() -> str:
     processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features()
     included = [path.read_bytes() for path in _INCLUDED]
     return repr((sys.version, numba.__version__, processor[0], processor[1].flatten(), included))
-
-
-def _checksum(folder: Path) -> str:
-    files = sorted(path for pattern in ("*.py", "*.nb?") for path in folder.rglob(pattern))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
-
-
-def _import(name: str, folder: Path) -> ModuleType:
-    path = folder / "kernel.py"
-    module = sys.modules[name] = ModuleType(name)
-    module.__file__ = str(path)
-    exec(compile(importlib.util.decode_source(path.read_bytes()), path, "exec"), module.__dict__)
-    return module
-
-
-def _build(name: str, source: str, folder: Path) -> ModuleType:
-    draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
-    try:
-        (draft / "kernel.py").write_text(source, encoding="utf-8")
-        module = _import(name, draft)
-        (draft / "checksum").write_text(_checksum(draft))
-        with contextlib.suppress(OSError):  # another process may publish the same kernel first
-            shutil.rmtree(folder, ignore_errors=True)
-            draft.rename(folder)
-        return module
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
