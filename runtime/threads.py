@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from lorentz_gym.runtime.cores import usable_cores
 from lorentz_gym.runtime.environ import with_variables
 from lorentz_gym.runtime.errors import require_count
 
@@ -16,13 +17,18 @@ _MOST_THREADS = 1024
 
 
 def thread_count(requested: int | None = None) -> int:
-    """`requested`, else LORENTZ_GYM_THREADS, else the number of usable cores."""
+    """`requested`, else LORENTZ_GYM_THREADS, else all usable cores, but never more than those.
+
+    Kernels wait for each other by spinning, so a thread without a core only burns the others' time.
+    """
     if requested is not None:
-        return require_count("threads", requested, _MOST_THREADS)
-    if stated := os.environ.get("LORENTZ_GYM_THREADS"):
-        count = int(stated) if stated.isdecimal() else stated
-        return require_count("LORENTZ_GYM_THREADS", count, _MOST_THREADS)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        count = require_count("threads", requested, _MOST_THREADS)
+    elif stated := os.environ.get("LORENTZ_GYM_THREADS"):
+        number = int(stated) if stated.isdecimal() else stated
+        count = require_count("LORENTZ_GYM_THREADS", number, _MOST_THREADS)
+    else:
+        count = _MOST_THREADS
+    return min(count, usable_cores())
 
 
 @contextmanager
