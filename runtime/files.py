@@ -1,16 +1,21 @@
 """Write results safely: folders that are tested first, and files that are replaced whole."""
 
+import contextlib
 import csv
 import io
 import os
 import re
 import tempfile
+import time
 import uuid
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from lorentz_gym.runtime.errors import InputError
+
+_RETRY_SECONDS = 0.05
 
 
 def writable_folder(folder: Path) -> Path:
@@ -30,17 +35,52 @@ def output_folder(path: str | os.PathLike[str]) -> Path:
         ) from None
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """After a crash at any moment `path` holds either its old contents or all of `data`."""
+def write_atomically(path: Path, data: bytes, patience: float = 3.0) -> None:
+    """After a crash at any moment `path` holds either its old contents or all of `data`.
+
+    Windows cannot replace a file that any program has open. Most soon let go, so this tries for
+    `patience` seconds before it raises a PermissionError that says what to do.
+    """
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path, time.monotonic() + patience)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, path: Path, deadline: float) -> None:
+    while True:
+        try:
+            draft.replace(path)
+            return
+        except PermissionError as error:
+            if time.monotonic() >= deadline:
+                raise PermissionError(
+                    f"Cannot replace {path}, which may be open in another program. "
+                    "Close it there, and try again."
+                ) from error
+            time.sleep(_RETRY_SECONDS)
+
+
+def write_or_set_aside(path: Path, data: bytes) -> Path:
+    """Write `path`, or if that is locked a file beside it, with a warning. Returns which."""
+    aside = path.with_suffix(f".new{path.suffix}")
+    try:
+        write_atomically(path, data, patience=2 * _RETRY_SECONDS)
+    except PermissionError:
+        write_atomically(aside, data)
+        warnings.warn(
+            f"{path} is locked, perhaps by a spreadsheet. Its new contents are in {aside.name}.",
+            stacklevel=2,
+        )
+        return aside
+    with contextlib.suppress(OSError):  # what was set aside earlier is now out of date
+        aside.unlink()
+    return path
 
 
 def spreadsheet_text(value: object) -> object:
@@ -49,16 +89,20 @@ def spreadsheet_text(value: object) -> object:
     return f"'{value}" if risky else value
 
 
-def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Rows that share their keys, with any text kept from running in a spreadsheet."""
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> Path:
+    """Rows that share their keys, with any text kept from running in a spreadsheet.
+
+    Returns the file that holds them, which is another than `path` if that is locked.
+    """
     safe = [{key: spreadsheet_text(value) for key, value in row.items()} for row in rows]
     writer = csv.DictWriter(text := io.StringIO(), list(safe[0]), lineterminator="\r\n")
     writer.writeheader()
     writer.writerows(safe)
-    write_atomically(path, text.getvalue().encode())
+    return write_or_set_aside(path, text.getvalue().encode())
 
 
 def folder_name(*parts: str) -> str:
+    """The parts joined by dashes, with only the characters that are harmless in a path."""
     return "-".join(
         re.sub(r"[^\w=.+-]+", "_", part).strip("._-")[:100] or "_" for part in parts if part
     )

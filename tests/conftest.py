@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -32,3 +33,17 @@ def command(capsys, tmp_path, monkeypatch):
         return json.loads(out) if out else err
 
     return run
+
+
+@pytest.fixture
+def locked(monkeypatch):
+    """A set of file names. Replacing such a file fails, as on Windows while Excel has it open."""
+    names, replace = set(), os.replace
+
+    def unless_locked(source, target):
+        if Path(target).name in names:
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", unless_locked)
+    return names
