@@ -1,10 +1,18 @@
 """What a learner saves, as plain arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.runtime.arrays import Array
+
+
+class Layer(NamedTuple):
+    weight: Array  # (outputs, inputs)
+    bias: Array  # (outputs,)
+
+
+Layers = Sequence[Layer]
 
 
 class Checkpoint(NamedTuple):

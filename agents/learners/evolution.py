@@ -1,12 +1,14 @@
 """Evolution strategies: CMA-ES over a small network, with one environment for each candidate."""
 
 import itertools
+import math
 from collections.abc import Mapping
 
 import numpy as np
 import torch
 from cmaes import CMA
 
+from lorentz_gym.agents.learners.checkpoint import Layer
 from lorentz_gym.agents.learners.settings import ESSettings
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.agents.scoring.rollout import Rollout, settling_steps
@@ -17,6 +19,8 @@ from lorentz_gym.runtime.errors import require_count
 
 # cmaes saves itself only by pickle. These are what a generation changes.
 _ADAPTED = ("_mean", "_C", "_sigma", "_p_sigma", "_pc", "_g")
+_MOST_WEIGHTS = 5000  # the covariance matrix has their square
+_LEAST_POPULATION = 4
 
 
 class EvolutionLearner:
@@ -27,27 +31,30 @@ class EvolutionLearner:
         task = Task(system, settings.observation)
         widths = [task.observation_space().shape[0], *settings.hidden, len(system.start)]
         self._shapes = [(outputs, inputs + 1) for inputs, outputs in itertools.pairwise(widths)]
-        size = require_count("The number of weights", sum(a * b for a, b in self._shapes), 5000)
-        population = require_count("envs", settings.envs, least=4)
+        size = require_count(
+            "The number of weights", sum(map(math.prod, self._shapes)), _MOST_WEIGHTS
+        )
+        population = require_count("envs", settings.envs, least=_LEAST_POPULATION)
         self._search = CMA(np.zeros(size), settings.sigma, seed=seed, population_size=population)
         self._rollout = Rollout(task, settings.backend, population, settings.particles, threads)
 
-    def _network(self, genes: Array) -> NetworkPolicy:
+    def _network(self, weights: Array) -> NetworkPolicy:
+        """The network of a flat vector, or the networks of a batch of them."""
         ends = np.cumsum([rows * columns for rows, columns in self._shapes])[:-1]
-        parts = zip(np.split(genes, ends, axis=-1), self._shapes, strict=True)
-        blocks = [part.reshape(*genes.shape[:-1], *shape) for part, shape in parts]
-        return NetworkPolicy(tuple((b[..., :-1].copy(), b[..., -1].copy()) for b in blocks))
+        parts = zip(np.split(weights, ends, axis=-1), self._shapes, strict=True)
+        blocks = [part.reshape(*weights.shape[:-1], *shape) for part, shape in parts]
+        return NetworkPolicy(tuple(Layer(b[..., :-1].copy(), b[..., -1].copy()) for b in blocks))
 
     def update(self) -> None:
-        genes = np.array([self._search.ask() for _ in range(self._settings.envs)])
+        weights = np.array([self._search.ask() for _ in range(self._settings.envs)])
         # All candidates meet the same noise, so that it drops out of their ranking.
         trajectory = self._rollout.brief(
-            self._network(genes), self._seed + self.steps, self._settings.cycles, shared=True
+            self._network(weights), self._seed + self.steps, self._settings.cycles, shared=True
         )
         values = self._system.objective.of(*trajectory.totals)
-        self._search.tell(list(zip(genes, -values, strict=True)))
+        self._search.tell(list(zip(weights, -values, strict=True)))
         settling = settling_steps(self._system, self._settings.cycles)
-        self.steps += len(genes) * (len(trajectory.weights) + settling)
+        self.steps += len(weights) * (len(trajectory.weights) + settling)
 
     def policy(self) -> NetworkPolicy:
         return self._network(self._search.mean)

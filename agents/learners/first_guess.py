@@ -1,4 +1,4 @@
-"""A network to start from: the best earner among some random ones.
+"""A network to start from: the best of some random ones.
 
 Standing still is a local optimum of many engines, and a network of small weights finds it first.
 """
@@ -8,12 +8,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lorentz_gym.agents.learners.checkpoint import Layer, Layers
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.agents.scoring.rollout import Rollout
 from lorentz_gym.envs.task import Task
 from lorentz_gym.runtime.arrays import Array
 
-Layers = Sequence[tuple[Array, Array]]
+_BIAS_SPREAD = 0.7  # of hidden units, so that they differ in where they bend
+_RIDGE = 1e-3
+_TRIAL_PARTICLES = 512
+_TRIAL_CYCLES = 2
+_SQUASH_LIMIT = 0.9  # keeps the inverse of tanh finite
 
 
 def _clock_only(task: Task) -> Array:
@@ -24,38 +29,39 @@ def _clock_only(task: Task) -> Array:
 
 
 def random_layers(
-    signal: Array, widths: Sequence[int], size: float, rng: np.random.Generator
+    inputs: Array, widths: Sequence[int], size: float, rng: np.random.Generator
 ) -> Layers:
-    """A tanh network whose outputs have the spread `size` over the observations `signal`."""
-    layers = list[tuple[Array, Array]]()
-    for inputs, outputs in itertools.pairwise([signal.shape[1], *widths]):
-        weight = rng.normal(0, 1, (outputs, inputs)) * signal.any(0)
-        spread, last = (signal @ weight.T).std(0)[:, None] + 1e-9, len(layers) == len(widths) - 1
+    """A tanh network whose outputs have the spread `size` over the observations `inputs`."""
+    layers = list[Layer]()
+    for fan_in, fan_out in itertools.pairwise([inputs.shape[1], *widths]):
+        weight = rng.normal(0, 1, (fan_out, fan_in)) * inputs.any(0)
+        spread, last = (inputs @ weight.T).std(0)[:, None] + 1e-9, len(layers) == len(widths) - 1
         weight *= size / spread if last else 1 / spread.mean()
-        bias = -(signal @ weight.T).mean(0) + (0 if last else rng.normal(0, 0.7, outputs))
-        signal = np.tanh(signal @ weight.T + bias)
-        layers.append((weight, bias))
+        bias = -(inputs @ weight.T).mean(0) + (0 if last else rng.normal(0, _BIAS_SPREAD, fan_out))
+        inputs = np.tanh(inputs @ weight.T + bias)
+        layers.append(Layer(weight, bias))
     return layers
 
 
-def refitted(layers: Layers, signal: Array, wanted: Array) -> Layers:
-    """The network, with its last layer fitted so that it turns `signal` into `wanted`."""
+def refitted(layers: Layers, inputs: Array, wanted: Array) -> Layers:
+    """The network, with its last layer fitted so that it turns `inputs` into `wanted`."""
     for weight, bias in layers[:-1]:
-        signal = np.tanh(signal @ weight.T + bias)
-    signal = np.column_stack([signal, np.ones(len(signal))])
-    ridge = 1e-3 * len(signal) * np.eye(signal.shape[1])
-    fit = np.linalg.solve(signal.T @ signal + ridge, signal.T @ wanted).T
-    return [*layers[:-1], (fit[:, :-1], fit[:, -1])]
+        inputs = np.tanh(inputs @ weight.T + bias)
+    inputs = np.column_stack([inputs, np.ones(len(inputs))])
+    ridge = _RIDGE * len(inputs) * np.eye(inputs.shape[1])
+    fit = np.linalg.solve(inputs.T @ inputs + ridge, inputs.T @ wanted).T
+    return [*layers[:-1], Layer(fit[:, :-1], fit[:, -1])]
 
 
-def best_earner(task: Task, networks: Sequence[Layers], rng: np.random.Generator) -> Layers:
-    """The network that earns most in a short episode."""
+def best_network(task: Task, networks: Sequence[Layers], rng: np.random.Generator) -> Layers:
+    """The network with the highest value in a short episode."""
     population = tuple(
-        (np.array([weight for weight, _ in layer]), np.array([bias for _, bias in layer]))
-        for layer in zip(*networks, strict=True)
+        Layer(np.array([each.weight for each in layers]), np.array([each.bias for each in layers]))
+        for layers in zip(*networks, strict=True)
     )
-    rollout, seed = Rollout(task, "particles", len(networks), 512), int(rng.integers(2**31))
-    totals = rollout.brief(NetworkPolicy(population), seed, 2, shared=True).totals
+    rollout = Rollout(task, "particles", len(networks), _TRIAL_PARTICLES)
+    seed = int(rng.integers(2**31))
+    totals = rollout.brief(NetworkPolicy(population), seed, _TRIAL_CYCLES, shared=True).totals
     return networks[int(np.argmax(task.system.objective.of(*totals)))]
 
 
@@ -63,21 +69,23 @@ def best_random_layers(
     task: Task, hidden: Sequence[int], size: float, draws: int, rng: np.random.Generator
 ) -> Layers:
     """The best of `draws` networks that play random open-loop protocols."""
-    signal, widths = _clock_only(task), [*hidden, len(task.system.start)]
-    return best_earner(task, [random_layers(signal, widths, size, rng) for _ in range(draws)], rng)
+    inputs, widths = _clock_only(task), [*hidden, len(task.system.start)]
+    return best_network(task, [random_layers(inputs, widths, size, rng) for _ in range(draws)], rng)
 
 
-def on_the_rim(task: Task, layers: Layers) -> Layers:
+def within_bounds(task: Task, layers: Layers) -> Layers:
     """The same protocol from outputs that stay on a disc's rim, where they would overshoot it.
 
     Far outside, clipping hides from a policy gradient that the outputs are there at all.
     """
-    allowed, signal = task.system.controls, _clock_only(task)
-    wanted = allowed.action(allowed.from_action(NetworkPolicy(tuple(layers))(signal)))
-    return refitted(layers, signal, wanted)
+    allowed, inputs = task.system.controls, _clock_only(task)
+    wanted = allowed.action(allowed.from_action(NetworkPolicy(tuple(layers))(inputs)))
+    return refitted(layers, inputs, wanted)
 
 
 def before_tanh(task: Task, layers: Layers) -> Layers:
     """Nearly the same protocol, from a network whose outputs will be squashed by tanh."""
-    signal = _clock_only(task)
-    return refitted(layers, signal, np.arctanh(0.9 * NetworkPolicy(tuple(layers))(signal)))
+    inputs = _clock_only(task)
+    return refitted(
+        layers, inputs, np.arctanh(_SQUASH_LIMIT * NetworkPolicy(tuple(layers))(inputs))
+    )

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-from lorentz_gym.agents.learners.checkpoint import section
+from lorentz_gym.agents.learners.checkpoint import Layer, Layers, section
 from lorentz_gym.agents.learners.settings import Settings
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.physics.system import System
@@ -43,12 +43,14 @@ class Learner(Protocol):
 def make_learner(
     agent: str, system: System, settings: Settings, seed: int, device: torch.device, threads: int
 ) -> Learner:
+    """A new learner. Make and use it within `PrivateGenerators`, as it may seed the global ones."""
     module, name = _LEARNERS[agent].rsplit(".", 1)
     learner = getattr(importlib.import_module(f"lorentz_gym.agents.learners.{module}"), name)
     return learner(system, settings, seed, device, threads)
 
 
 def checked_device(device: str) -> torch.device:
+    """The torch device of that name, once it has held a tensor."""
     try:
         return torch.zeros(1, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -56,17 +58,28 @@ def checked_device(device: str) -> torch.device:
         raise InputError(f"The device {device!r} cannot be used: {cause}. Try 'cpu'.") from None
 
 
-def layers_of(modules: Iterable[torch.nn.Module]) -> tuple[tuple[Array, Array], ...]:
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, unless the device has none, as Apple's MPS has not."""
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).dtype
+    except (TypeError, RuntimeError):
+        return torch.float32
+
+
+def layers_of(modules: Iterable[torch.nn.Module]) -> tuple[Layer, ...]:
     """The weights and biases of the linear layers among `modules`."""
     linear = [module for module in modules if isinstance(module, torch.nn.Linear)]
-    return tuple((_array(layer.weight), _array(layer.bias)) for layer in linear)
+    return tuple(Layer(_array(layer.weight), _array(layer.bias)) for layer in linear)
 
 
-def set_layers(modules: Iterable[torch.nn.Module], layers: Iterable[tuple[Array, Array]]) -> None:
+def set_layers(modules: Iterable[torch.nn.Module], layers: Layers) -> None:
     """The inverse of `layers_of`."""
     linear = [module for module in modules if isinstance(module, torch.nn.Linear)]
-    for module, (weight, bias) in zip(linear, layers, strict=True):
-        module.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
+    for module, layer in zip(linear, layers, strict=True):
+        dtype = module.weight.dtype
+        module.load_state_dict(
+            {k: torch.tensor(v, dtype=dtype) for k, v in layer._asdict().items()}
+        )
 
 
 def save_parts(parts: Mapping[str, Any]) -> dict[str, Array]:
@@ -80,10 +93,12 @@ def save_parts(parts: Mapping[str, Any]) -> dict[str, Array]:
     return arrays
 
 
-def load_parts(parts: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-    """The inverse of `save_parts`."""
+def load_parts(parts: Mapping[str, Any], arrays: Mapping[str, Array], dtype: torch.dtype) -> None:
+    """The inverse of `save_parts`. The device that saved them may have had another `dtype`."""
     for name, part in parts.items():
-        state: dict[str, Any] = {k: torch.tensor(v) for k, v in section(arrays, name).items()}
+        state: dict[str, Any] = {
+            key: torch.tensor(array, dtype=dtype) for key, array in section(arrays, name).items()
+        }
         if isinstance(part, torch.optim.Optimizer):
             slots = {int(i): section(state, i) for i in {key.split("/")[0] for key in state}}
             state = {"state": slots, "param_groups": part.state_dict()["param_groups"]}

@@ -101,6 +101,9 @@ _SIGNED = (
     "log_std_drop",
     "log_std_target",
 )
+_MOST_ROLLOUT_STEPS = 10**7
+_MOST_WIDTH = 4096
+_NUDGE = 1e-4  # of an action, for a finite difference
 _LEAST = {"batch_size": 2}
 _MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000, "draws": 4096}
 _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
@@ -109,7 +112,10 @@ _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
 def settings_for(
     agent: str, system: System, overrides: Mapping[str, Any] | None = None
 ) -> Settings:
-    """The settings of `agent` on `system`, with `overrides` on top."""
+    """The settings of `agent` on `system`, with `overrides` on top.
+
+    Whoever gives `particles` means to train on them, so that implies their back end.
+    """
     require_choice("agent", agent, AGENTS)
     table = _table()[agent]
     values = {key: value for key, value in table.items() if not isinstance(value, dict)}
@@ -117,17 +123,23 @@ def settings_for(
     values = {k: v for k, v in _from_scales(agent, system).items() if k in names} | values
     for section in (*_kinds(system), system.name):
         values |= table.get(section, {})
-    return checked_settings(agent, values | dict(overrides or {}))
+    given = dict(overrides or {})
+    if "particles" in given:
+        values["backend"] = "particles"
+    return checked_settings(agent, values | given)
 
 
 def checked_settings(agent: str, values: Mapping[str, Any]) -> Settings:
+    """The settings of `agent` from a value for each, refusing any that is out of range."""
     require_choice("agent", agent, AGENTS)
     kinds = {field.name: field.type for field in dataclasses.fields(AGENTS[agent])}
     for name in values:
         require_choice(f"setting of {agent}:", name, kinds)
     settings = AGENTS[agent](**{name: _checked(name, kinds[name], v) for name, v in values.items()})
     if isinstance(settings, PPOSettings):
-        require_count("envs × n_steps", settings.envs * settings.n_steps, 10**7, least=2)
+        require_count(
+            "envs × n_steps", settings.envs * settings.n_steps, _MOST_ROLLOUT_STEPS, least=2
+        )
     return settings
 
 
@@ -147,14 +159,14 @@ def _kinds(system: System) -> list[str]:
 
 def _from_scales(agent: str, system: System) -> dict[str, Any]:
     """Time is counted in cycles, energy in kT, and actions by what a jump of them costs."""
-    steps, noise = system.steps, math.log(thermal_action(system))
+    steps, log_jump = system.steps, math.log(_thermal_jump(system))
     return {
         "backend": default_backend(system) if agent == "gradient" else "particles",
         "gamma": 1.0 if system.is_transition else round(1 - 1 / (steps + 1), 5),
         "n_steps": min(max(steps, 16), 256),
         "reward_unit": system.kT,
-        "log_std_init": round(noise - 0.5, 2),
-        "log_std_target": round(noise - 1.0, 2),
+        "log_std_init": round(log_jump - 0.5, 2),
+        "log_std_target": round(log_jump - 1.0, 2),
         # On a disc, a large random policy runs along the rim. In a box it only thrashes.
         "first_size": 0.8 if system.controls.has_disc else 0.3,
         "horizon": steps,
@@ -162,16 +174,16 @@ def _from_scales(agent: str, system: System) -> dict[str, Any]:
     }
 
 
-def thermal_action(system: System) -> float:
+def _thermal_jump(system: System) -> float:
     """The jump of an action that costs about kT / 2 of work, at most 1/2."""
     region, allowed = survey_all(system), system.controls
     spreads = []
-    for nudge in np.diag(1e-4 * allowed.radius):
+    for nudge in np.diag(_NUDGE * allowed.radius):
         up, down = (
             system.potential(region.thermal, (region.controls + sign * nudge)[:, None])
             for sign in (1, -1)
         )
-        spreads.append(np.median((up - down).std(1)) / 2e-4)
+        spreads.append(np.median((up - down).std(1)) / (2 * _NUDGE))
     return min(0.5, system.kT / (float(np.mean(spreads)) + 1e-300))
 
 
@@ -186,7 +198,7 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         return tuple(_checked(f"An entry of {name}", float, number) for number in numbers)
     if kind is not float:
         widths = value if isinstance(value, list | tuple) else [value]
-        return tuple(require_count(f"A width in {name}", width, 4096) for width in widths)
+        return tuple(require_count(f"A width in {name}", width, _MOST_WIDTH) for width in widths)
     number = require_number(name, value)
     if name in _FRACTIONS and not 0 < number <= 1:
         raise InputError(f"{name} is {number:g}. It must be above 0 and at most 1.")

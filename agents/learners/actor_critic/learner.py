@@ -12,13 +12,13 @@ from stable_baselines3.common.logger import Logger
 from lorentz_gym.agents.critic import QuadraticPPOPolicy, QuadraticSACPolicy
 from lorentz_gym.agents.learners.actor_critic.oscillator import best_oscillator
 from lorentz_gym.agents.learners.actor_critic.training_envs import TrainingEnvs
-from lorentz_gym.agents.learners.checkpoint import section
+from lorentz_gym.agents.learners.checkpoint import Layers, section
 from lorentz_gym.agents.learners.first_guess import (
-    Layers,
     before_tanh,
     best_random_layers,
-    on_the_rim,
+    within_bounds,
 )
+from lorentz_gym.agents.learners.generators import seed_generators
 from lorentz_gym.agents.learners.learner import layers_of, load_parts, save_parts, set_layers
 from lorentz_gym.agents.learners.settings import ActorCriticSettings, PPOSettings, SACSettings
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
@@ -27,6 +27,9 @@ from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+_SAC_UPDATE_STEPS = 16  # of each environment, between chances to save
+_SAC_RANDOM_STEPS = 16  # of each environment, before learning starts
+_SAC_FIRST_TEMPERATURE = 0.05  # the weight of entropy, which is then learned
 
 
 class _ActorCritic:
@@ -37,10 +40,18 @@ class _ActorCritic:
         model: PPO | SAC,
         actor: list[torch.nn.Module],
         settings: ActorCriticSettings,
-        stride: int,
+        seed: int,
+        steps_per_update: int,
     ) -> None:
-        self.model, self._actor, self._settings, self._stride = model, actor, settings, stride
+        self.model, self._actor, self._settings = model, actor, settings
+        self._seed, self._steps_per_update = seed, steps_per_update
         model.set_logger(Logger(None, []))
+        self._seed_environments(seed)
+
+    def _seed_environments(self, seed: int) -> None:
+        model: Any = self.model
+        model.action_space.seed(seed)
+        model.env.seed(seed)
 
     @property
     def steps(self) -> int:
@@ -56,8 +67,13 @@ class _ActorCritic:
         # An untrained critic would wreck a good first guess, so at first only the critic learns.
         warm = self.steps >= self._settings.warm_up * self._settings.total_steps
         for module in self._actor:
-            module.requires_grad_(warm)
-        self.model.learn(self._stride, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
+            module.requires_grad_(warm or self._actor_has_learned())
+        self.model.learn(self._steps_per_update, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
+
+    def _actor_has_learned(self) -> bool:
+        """If so the warm-up is over, although a run that was extended is early in its budget."""
+        owner: Any = self.model.actor if isinstance(self.model, SAC) else self.model.policy
+        return bool(owner.optimizer.state.get(self._actor[-1].get_parameter("bias")))
 
     def _parts(self) -> dict[str, Any]:
         return {"policy": self.model.policy}
@@ -66,9 +82,10 @@ class _ActorCritic:
         return save_parts(self._parts())
 
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
-        load_parts(self._parts(), state)
-        self.steps = steps
-        self.model.set_random_seed(((self.model.seed or 0) + steps) % 2**31)
+        load_parts(self._parts(), state, torch.float32)
+        self.steps, seed = steps, (self._seed + steps) % 2**31
+        seed_generators(seed, self.model.device)
+        self._seed_environments(seed)
 
 
 class PPOLearner(_ActorCritic):
@@ -80,6 +97,7 @@ class PPOLearner(_ActorCritic):
     ) -> None:
         rollout = settings.envs * settings.n_steps
         batches = max(1, round(rollout / settings.batch_size))
+        seed_generators(seed, device)
         model = PPO(
             QuadraticPPOPolicy,
             TrainingEnvs(system, settings, threads),
@@ -94,14 +112,13 @@ class PPOLearner(_ActorCritic):
                 "log_std_init": settings.log_std_init,
                 "optimizer_kwargs": {"eps": 1e-5, "fused": True},
             },
-            seed=seed,
             device=device,
         )
         actor = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
-        super().__init__(model, actor, settings, rollout)
+        super().__init__(model, actor, settings, seed, steps_per_update=rollout)
         model.policy.log_std.requires_grad_(False)
         if system.is_transition:
-            _start_near(model.policy.action_net, system)
+            _hold_first_control(model.policy.action_net, system)
         elif settings.first_size > 0:
             task = Task(system, settings.observation)
             set_layers(actor, _first_guess(task, settings, seed, settings.paces))
@@ -126,13 +143,13 @@ def _first_guess(
     if paces != (1,) and task.observation == "moments":
         return best_oscillator(task, hidden, size, paces, settings.draws, rng)
     layers = best_random_layers(task, hidden, size, settings.draws, rng)
-    return on_the_rim(task, layers) if task.system.controls.has_disc else layers
+    return within_bounds(task, layers) if task.system.controls.has_disc else layers
 
 
-def _start_near(layer: torch.nn.Module, system: System) -> None:
+def _hold_first_control(layer: torch.nn.Module, system: System) -> None:
     """Begin by holding the first control, and not by a costly jump to the middle of the bounds."""
     action = system.controls.action(system.controls.clip(system.start))
-    layer.get_parameter("bias").data.copy_(torch.as_tensor(action))
+    layer.get_parameter("bias").data.copy_(torch.as_tensor(action, dtype=torch.float32))
 
 
 class SACLearner(_ActorCritic):
@@ -142,28 +159,28 @@ class SACLearner(_ActorCritic):
         self, system: System, settings: SACSettings, seed: int, device: torch.device, threads: int
     ) -> None:
         entropy = settings.log_std_target + math.log(2 * math.pi * math.e) / 2
+        seed_generators(seed, device)
         model = SAC(
             QuadraticSACPolicy,
             TrainingEnvs(system, settings, threads),
             learning_rate=settings.learning_rate,
             buffer_size=settings.buffer_size,
-            learning_starts=settings.envs * (settings.n_steps + 16),
+            learning_starts=settings.envs * (settings.n_steps + _SAC_RANDOM_STEPS),
             batch_size=settings.batch_size,
             tau=settings.tau,
             gamma=settings.gamma,
             gradient_steps=settings.gradient_steps,
             n_steps=settings.n_steps,
-            ent_coef="auto_0.05",
+            ent_coef=f"auto_{_SAC_FIRST_TEMPERATURE}",
             target_entropy=entropy * len(system.start),
             policy_kwargs={
                 "net_arch": {"pi": list(settings.hidden), "qf": list(settings.critic)},
                 "optimizer_kwargs": {"fused": True},
             },
-            seed=seed,
             device=device,
         )
         actor = [*model.actor.latent_pi, model.actor.mu]
-        super().__init__(model, actor, settings, 16 * settings.envs)
+        super().__init__(model, actor, settings, seed, _SAC_UPDATE_STEPS * settings.envs)
         if not system.is_transition and settings.first_size > 0:
             task = Task(system, settings.observation)
             set_layers(actor, before_tanh(task, _first_guess(task, settings, seed)))

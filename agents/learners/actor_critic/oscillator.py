@@ -6,10 +6,12 @@ oscillations from the moments and the control alone, so learning is free to chan
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from lorentz_gym.agents.learners.first_guess import Layers, best_earner, random_layers, refitted
+from lorentz_gym.agents.learners.checkpoint import Layers
+from lorentz_gym.agents.learners.first_guess import best_network, random_layers, refitted
 from lorentz_gym.agents.scoring.rollout import Rollout
 from lorentz_gym.envs.task import Task
 from lorentz_gym.runtime.arrays import Array
@@ -19,6 +21,8 @@ _DEMONSTRATIONS = 32
 _IMITATORS = 16
 _JITTER = 0.15  # of the demonstrated actions, so that the imitator learns to return to the cycle
 _TRANSIENT = 8  # steps in which the ensemble does not yet tell the phase
+_DEMONSTRATION_STEPS = 4 * _TRANSIENT  # at least
+_TRIAL_PERIODS = 2  # of the slowest oscillation
 
 
 @dataclass
@@ -34,6 +38,11 @@ class _Oscillations:
         phases = np.exp(1j * self.rates * self.step)
         self.step += 1
         return np.clip(self.centres + (self.amplitudes * phases).real, -1, 1)
+
+
+class _Demonstrations(NamedTuple):
+    observations: Array  # (samples, k), with 0 for the clock
+    actions: Array  # (samples, m)
 
 
 def _random_oscillations(
@@ -52,7 +61,7 @@ def _random_oscillations(
 
 def _demonstrations(
     task: Task, drawn: _Oscillations, chosen: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
+) -> _Demonstrations:
     """Observations without the clock, and the chosen oscillation's actions, from random phases."""
     phases = np.exp(2j * np.pi * rng.random((_DEMONSTRATIONS, 1)))
     teacher = _Oscillations(
@@ -65,12 +74,12 @@ def _demonstrations(
         wanted.append(teacher(observations))
         return wanted[-1] + rng.normal(0, _JITTER, wanted[-1].shape)
 
-    cycles = max(1, 4 * _TRANSIENT / task.system.steps)
+    cycles = max(1, _DEMONSTRATION_STEPS / task.system.steps)
     rollout = Rollout(task, "particles", _DEMONSTRATIONS, _PARTICLES)
     rollout.brief(jittered, int(rng.integers(2**31)), cycles)
-    signal = np.concatenate(seen[_TRANSIENT:], dtype=float)
-    signal[:, -task.clocks.shape[1] :] = 0
-    return signal, np.concatenate(wanted[_TRANSIENT:])
+    clockless = np.concatenate(seen[_TRANSIENT:], dtype=float)
+    clockless[:, -task.clocks.shape[1] :] = 0
+    return _Demonstrations(clockless, np.concatenate(wanted[_TRANSIENT:]))
 
 
 def best_oscillator(
@@ -84,11 +93,12 @@ def best_oscillator(
     """Imitate the best of `draws` oscillations, at `paces` times the clock's rate."""
     drawn = _random_oscillations(task, size, paces, draws, rng)
     rollout, seed = Rollout(task, "particles", draws, _PARTICLES), int(rng.integers(2**31))
-    totals = rollout.brief(drawn, seed, 2 / min(paces), shared=True).totals
+    totals = rollout.brief(drawn, seed, _TRIAL_PERIODS / min(paces), shared=True).totals
     chosen = int(np.argmax(task.system.objective.of(*totals)))
-    signal, wanted = _demonstrations(task, drawn, chosen, rng)
-    widths = [*hidden, wanted.shape[1]]
+    observations, actions = _demonstrations(task, drawn, chosen, rng)
+    widths = [*hidden, actions.shape[1]]
     imitators = [
-        refitted(random_layers(signal, widths, 1, rng), signal, wanted) for _ in range(_IMITATORS)
+        refitted(random_layers(observations, widths, size=1, rng=rng), observations, actions)
+        for _ in range(_IMITATORS)
     ]
-    return best_earner(task, imitators, rng)
+    return best_network(task, imitators, rng)

@@ -10,6 +10,8 @@ from lorentz_gym.envs.vector import LorentzVectorEnv
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 
+_AVERAGED_CYCLES = 4  # the memory of an engine's mean reward
+
 
 class TrainingEnvs(SB3VecEnv):
     """Only learning sees this reward. Scores always come from the plain one.
@@ -31,14 +33,12 @@ class TrainingEnvs(SB3VecEnv):
             autoreset_mode=AutoresetMode.SAME_STEP,
         )
         super().__init__(envs)
-        self._unit, self._gamma = settings.reward_unit, settings.gamma
-        self._share = settings.energy_baseline * system.objective.w_out
-        self._continuing, self._average = not system.is_transition, 0.0
-        self._same_ball, self._overshoot_cost = (
-            system.controls.same_ball,
-            settings.overshoot_cost * system.kT,
-        )
-        self._memory = 1 / (4 * system.steps)
+        self._reward_unit, self._gamma = settings.reward_unit, settings.gamma
+        self._baseline_weight = settings.energy_baseline * system.objective.w_out
+        self._is_engine, self._mean_reward = not system.is_transition, 0.0
+        self._same_ball = system.controls.same_ball
+        self._overshoot_cost = settings.overshoot_cost * system.kT
+        self._averaging_rate = 1 / (_AVERAGED_CYCLES * system.steps)
         self._energies = np.zeros(settings.envs)
 
     def reset(self) -> Array:
@@ -49,13 +49,13 @@ class TrainingEnvs(SB3VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = super().step_wait()
         energies = np.array([info["energy"] for info in infos])
-        later = energies if self._continuing else energies * ~dones
-        rewards = rewards + self._share * (self._gamma * later - self._energies)
+        later = energies if self._is_engine else energies * ~dones
+        rewards = rewards + self._baseline_weight * (self._gamma * later - self._energies)
         reach = np.sqrt(np.square(self._actions) @ self._same_ball)
         rewards -= self._overshoot_cost * np.square(np.maximum(reach - 1, 0)).mean(1)
         self._energies = energies
         for member in np.flatnonzero(dones):
             self._energies[member] = self.reset_infos[member]["energy"]
-        if self._continuing:
-            self._average += self._memory * (rewards.mean() - self._average)
-        return observations, (rewards - self._average) / self._unit, dones, infos
+        if self._is_engine:
+            self._mean_reward += self._averaging_rate * (rewards.mean() - self._mean_reward)
+        return observations, (rewards - self._mean_reward) / self._reward_unit, dones, infos

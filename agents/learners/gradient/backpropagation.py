@@ -1,30 +1,41 @@
 """One network that learns by truncated backpropagation through the simulator."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lorentz_gym.agents.learners.first_guess import Layers
+from lorentz_gym.agents.learners.checkpoint import Layers
 from lorentz_gym.agents.learners.gradient.simulators import (
     DensitySimulator,
     ParticleSimulator,
     Simulator,
 )
-from lorentz_gym.agents.learners.learner import layers_of, set_layers
+from lorentz_gym.agents.learners.learner import layers_of, set_layers, widest_float
 from lorentz_gym.agents.learners.settings import GradientSettings
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.envs.task import OBSERVATION_LIMIT, Task
 
-_SPRING = 0.01  # kT per squared action past a bound, where the reward itself has no slope
+_OVERSHOOT_COST = 0.01  # kT per squared action past a bound, where the reward itself has no slope
 _RIDGE = 3e-3
-_RESTART = 12  # updates
-_CLIP = 1.0  # a feedback loop near chaos gives wild gradients
+_UPDATES_PER_RESTART = 12
+_LARGEST_GRADIENT = 1.0  # a feedback loop near chaos gives wild gradients
+_ADAM_BETAS = (0.85, 0.97)
+_REWARD_SMOOTHING = 0.15  # the weight of the latest update in `mean_reward`
+_ENERGIES = 3  # readings before the moments: ⟨U⟩ after the jump, ⟨U⟩ at the end, and W_nc
+_CLOCK = 2  # an engine's observation ends with the cos and sin of its phase
+
+
+class _Unrolled(NamedTuple):
+    outputs: Tensor  # (horizon, m): the network's, before they are brought within bounds
+    rewards: Tensor  # (steps,), with those that were only looked ahead to
+    reward_weights: Tensor  # (steps,)
 
 
 class Backpropagation:
-    """With a `pace` other than 1 it runs on its own clock, that much faster, at first."""
+    """With a `pace` other than 1, the clock that it first observes runs that much faster."""
 
     def __init__(
         self,
@@ -37,13 +48,14 @@ class Backpropagation:
     ) -> None:
         self._task, self._settings, self._rng, self._device = task, settings, rng, device
         self._system = system = task.system
-        self.pace, self.earnings = pace, -np.inf  # the latest reward per step, smoothed
+        self.pace, self.mean_reward = pace, -np.inf
+        self.dtype = widest_float(device)  # of the network. The simulator has float64, on the CPU.
         self.network = nn.ModuleList(
-            nn.Linear(w.shape[1], w.shape[0], dtype=torch.float64) for w, _ in layers
+            nn.Linear(layer.weight.shape[1], len(layer.bias), dtype=self.dtype) for layer in layers
         )
         set_layers(self.network, layers)
         self.optimiser = torch.optim.Adam(
-            self.network.to(device).parameters(), betas=(0.85, 0.97), fused=True
+            self.network.to(device).parameters(), betas=_ADAM_BETAS, fused=True
         )
         self._simulator: Simulator = (
             DensitySimulator(system)
@@ -53,7 +65,7 @@ class Backpropagation:
         allowed = system.controls
         self._clocks, self._same_ball = torch.tensor(task.clocks), torch.tensor(allowed.same_ball)
         self._centre, self._radius = torch.tensor(allowed.centre), torch.tensor(allowed.radius)
-        self._seen: list[Tensor] = []
+        self._observations: list[Tensor] = []
         self.clock_replaced, self._updates = False, 0
         self._reset()
 
@@ -71,15 +83,15 @@ class Backpropagation:
             phase = 2 * np.pi * self.pace * self._step / self._system.steps
             signal = torch.tensor([np.cos(phase), np.sin(phase)])
         if self._task.observation == "moments":
-            signal = torch.cat([self._readings[3:], self._action, signal])
+            signal = torch.cat([self._readings[_ENERGIES:], self._action, signal])
             signal = signal.clamp(-OBSERVATION_LIMIT, OBSERVATION_LIMIT)
-        self._seen.append(signal.detach())
-        signal = signal.to(self._device)
+        self._observations.append(signal.detach())
+        signal = signal.to(self.dtype).to(self._device)
         for index in range(0, len(weights), 2):
             signal = torch.addmv(
                 weights[index + 1], weights[index], signal.tanh() if index else signal
             )
-        output = signal.cpu()
+        output = signal.cpu().double()
         action = output.clamp(-1, 1)
         self._action = action * (self._same_ball @ action.square()).clamp(min=1).rsqrt()
         control = torch.addcmul(self._centre, self._radius, self._action)
@@ -87,15 +99,17 @@ class Backpropagation:
         self._step += 1
         return output
 
-    def _unroll(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The outputs to learn from, each step's reward, and how much each reward counts."""
+    def _unroll(self) -> _Unrolled:
+        """Play on for one update, with gradients."""
         system, weights = self._system, list(self.network.parameters())
         self._updates += 1
         # Without a clock to drive it, an engine must also learn to start up.
-        if system.is_transition or (self.clock_replaced and self._updates % _RESTART == 0):
+        if system.is_transition or (
+            self.clock_replaced and self._updates % _UPDATES_PER_RESTART == 0
+        ):
             self._reset()
         horizon = system.steps if system.is_transition else self._settings.horizon
-        self._seen, outputs, readings = [], [], [self._readings]
+        self._observations, outputs, readings = [], [], [self._readings]
         for _ in range(horizon):
             outputs.append(self._act(weights))
             readings.append(self._readings)
@@ -109,30 +123,36 @@ class Backpropagation:
             for _ in tail:
                 self._act(frozen)
                 readings.append(self._readings)
-        jumped, relaxed, w_nc = torch.stack(readings)[:, :3].T
+        jumped, relaxed, w_nc = torch.stack(readings)[:, :_ENERGIES].T
         rewards = system.objective.of(
             relaxed[:-1] - jumped[1:], w_nc[1:], w_nc[1:] + jumped[1:] - relaxed[1:]
         )
-        return torch.stack(outputs), rewards, torch.cat([torch.ones(horizon), tail]).double()
+        reward_weights = torch.cat([torch.ones(horizon), tail]).double()
+        return _Unrolled(torch.stack(outputs), rewards, reward_weights)
 
     def learn(self, rate: float) -> int:
         """One gradient step. Returns the number of environment steps that it took."""
-        outputs, rewards, emphasis = self._unroll()
+        outputs, rewards, reward_weights = self._unroll()
         reach = (outputs.square() @ self._same_ball).clamp(min=1).sqrt()
-        loss = _SPRING * (reach - 1).square().sum() - emphasis @ rewards / self._system.kT
+        loss = (
+            _OVERSHOOT_COST * (reach - 1).square().sum()
+            - reward_weights @ rewards / self._system.kT
+        )
         self.optimiser.zero_grad()
         loss.backward()
-        if torch.isfinite(nn.utils.clip_grad_norm_(self.network.parameters(), _CLIP)):
+        if torch.isfinite(nn.utils.clip_grad_norm_(self.network.parameters(), _LARGEST_GRADIENT)):
             self.optimiser.param_groups[0]["lr"] = rate
-            clock_weights = self.network[0].get_parameter("weight").data[:, -2:]
+            clock_weights = self.network[0].get_parameter("weight").data[:, -_CLOCK:]
             before = clock_weights.clone()
             self.optimiser.step()
             if self.clock_replaced:
                 clock_weights.copy_(before)
         self._simulator.cut(self._centre + self._radius * (outputs / reach).detach())
         self._readings, self._action = self._readings.detach(), self._action.detach()
-        earned = rewards.detach().mean().item()
-        self.earnings = earned if self.earnings == -np.inf else 0.85 * self.earnings + 0.15 * earned
+        latest = rewards.detach().mean().item()
+        if self.mean_reward == -np.inf:
+            self.mean_reward = latest
+        self.mean_reward += _REWARD_SMOOTHING * (latest - self.mean_reward)
         return len(rewards)
 
     def replace_clock(self, share: float) -> None:
@@ -142,17 +162,18 @@ class Backpropagation:
         oscillates by itself, and the gradient can tune its period too.
         """
         self.clock_replaced = True
-        if self._seen:
-            layer, seen = self.network[0], torch.stack(self._seen).to(self._device)
-            weight, bias = layer.get_parameter("weight").data, layer.get_parameter("bias").data
-            sensed, clock = (seen - seen.mean(0)).tensor_split([-2], dim=1)
-            ridge = _RIDGE * len(seen) * torch.eye(sensed.shape[1], device=self._device)
-            fit, moved = (
-                torch.linalg.solve(sensed.T @ sensed + ridge, sensed.T @ clock),
-                share * weight[:, -2:],
-            )
-            bias += moved @ (seen[:, -2:].mean(0) - seen[:, :-2].mean(0) @ fit)
-            weight += torch.hstack([moved @ fit.T, -moved])
+        if not self._observations:
+            return
+        seen = torch.stack(self._observations)
+        feedback, clock = (seen - seen.mean(0)).tensor_split([-_CLOCK], dim=1)
+        ridge = _RIDGE * len(seen) * torch.eye(feedback.shape[1])
+        fit = torch.linalg.solve(feedback.T @ feedback + ridge, feedback.T @ clock)
+        offset = seen[:, -_CLOCK:].mean(0) - seen[:, :-_CLOCK].mean(0) @ fit
+        fit, offset = (part.to(self.dtype).to(self._device) for part in (fit, offset))
+        weight, bias = (self.network[0].get_parameter(name).data for name in ("weight", "bias"))
+        moved = share * weight[:, -_CLOCK:]
+        bias += moved @ offset
+        weight += torch.hstack([moved @ fit.T, -moved])
 
     def policy(self) -> NetworkPolicy:
         return NetworkPolicy(layers_of(self.network))
