@@ -1,30 +1,35 @@
 """The `lorentz-gym` command."""
 
+import argparse
 import contextlib
 import importlib
 import json
 import sys
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from lorentz_gym.cli.arguments import parse
 from lorentz_gym.runtime.errors import LorentzGymError
 from lorentz_gym.runtime.interrupts import Terminated, sigterm_interrupts
 
+if TYPE_CHECKING:
+    from lorentz_gym.cli.output import Output
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. The exit status is 2 for a mistake, 130 after Ctrl-C, 143 after SIGTERM."""
+    """Run one command.
+
+    Args:
+        argv: The words after `lorentz-gym`. By default, those of this process.
+
+    Returns:
+        The exit status: 0, or 1 if a job or a claim failed, 2 for a mistake, 130 after Ctrl-C and
+        143 after SIGTERM.
+    """
     try:
         args = parse(argv)
-        command = importlib.import_module(f"lorentz_gym.cli.commands.{args.command}")
-        from threadpoolctl import threadpool_limits  # limits only what the command has loaded
-
-        # The matrices are small, and our own threads use the cores better than those of BLAS.
-        with (
-            contextlib.redirect_stdout(sys.stderr),
-            threadpool_limits(1, "blas"),
-            sigterm_interrupts(),
-        ):
-            output = command.run(args)
+        with sigterm_interrupts(), contextlib.redirect_stdout(sys.stderr):
+            output = _run(args)
     except (LorentzGymError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -37,3 +42,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
     return output.status
+
+
+def _run(args: argparse.Namespace) -> "Output":
+    from lorentz_gym.cli.output import plain_warnings, status_line  # not needed for --help
+
+    with status_line(args.command):
+        command = importlib.import_module(f"lorentz_gym.cli.commands.{args.command}")
+        from threadpoolctl import threadpool_limits  # limits only what the command has loaded
+
+        # The matrices are small, and our own threads use the cores better than those of BLAS.
+        with threadpool_limits(1, "blas"), plain_warnings():
+            return command.run(args)
