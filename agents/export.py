@@ -2,22 +2,57 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
-from lorentz_gym.agents.learners.actor_critic.learner import PPOLearner, SACLearner
+import gymnasium
+import torch
+from stable_baselines3 import PPO, SAC
+
+from lorentz_gym.agents.learners.checkpoint import section
+from lorentz_gym.agents.learners.generators import PrivateGenerators, seed_generators
+from lorentz_gym.agents.learners.settings import ActorCriticSettings, PPOSettings
 from lorentz_gym.agents.runs import Run
-from lorentz_gym.agents.training import restored_learner
+from lorentz_gym.envs.task import Task
 from lorentz_gym.runtime.errors import InputError
 from lorentz_gym.runtime.files import write_atomically
 
+# How the names of the actor's tensors begin, in the policies of PPO and SAC.
+_ACTOR = ("mlp_extractor.policy_net.", "action_net.", "log_std", "actor.")
+
+
+class _Spaces(gymnasium.Env[Any, Any]):
+    """All that a model needs of an environment in order to be built."""
+
+    def __init__(self, task: Task) -> None:
+        self.observation_space, self.action_space = task.observation_space(), task.action_space()
+
 
 def export_zip(run: Run, path: Path) -> None:
-    """Write a file for `PPO.load` or `SAC.load`."""
-    run.trained()
-    learner = restored_learner(run)
-    if not isinstance(learner, PPOLearner | SACLearner):
+    """Write a file that `PPO.load` or `SAC.load` opens without this package.
+
+    It holds a stock `MlpPolicy` with the run's actor. Its critic is untrained, since ours has a
+    shape that Stable-Baselines3 lacks.
+    """
+    saved, settings = section(run.trained().state, "policy"), run.settings
+    if not isinstance(settings, ActorCriticSettings):
         raise InputError(
             f"The run {run.folder} is of the agent {run.agent}, which Stable-Baselines3 does not "
             "have. Use lorentz_gym.load_run, whose result has the same predict."
         )
-    learner.model.save(archive := io.BytesIO())
+    is_ppo = isinstance(settings, PPOSettings)
+    widths = {"pi": list(settings.hidden), "vf" if is_ppo else "qf": list(settings.critic)}
+    with PrivateGenerators():
+        seed_generators(run.seed, torch.device("cpu"))
+        model = (PPO if is_ppo else SAC)(
+            "MlpPolicy",
+            _Spaces(Task(run.system, run.observation_mode)),
+            gamma=settings.gamma,
+            policy_kwargs={"net_arch": widths, "activation_fn": torch.nn.Tanh},
+            device="cpu",
+        )
+    weights = model.policy.state_dict()
+    weights |= {name: torch.tensor(saved[name]) for name in weights if name.startswith(_ACTOR)}
+    model.policy.load_state_dict(weights)
+    model.num_timesteps = run.steps
+    model.save(archive := io.BytesIO())
     write_atomically(path, archive.getvalue())
