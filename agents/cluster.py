@@ -1,22 +1,80 @@
 """Run a sweep's jobs on Ray. Runs travel as bytes, so no disk need be shared."""
 
 import contextlib
+import importlib.util
+import signal
 import site
 import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
+from typing import Any, NamedTuple
 
 from lorentz_gym.agents import runs
-from lorentz_gym.agents.sweep import RETRIES, Job, Runner, run_job
+from lorentz_gym.agents.jobs import SAVING_SECONDS, Job, Outcome, failure_text, run_job
 from lorentz_gym.runtime.cache import cache_folder
 from lorentz_gym.runtime.environ import with_variables
-from lorentz_gym.runtime.errors import InputError, LorentzGymError
-from lorentz_gym.runtime.files import output_folder, write_atomically
+from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.files import output_folder, write_atomically, write_or_set_aside
+from lorentz_gym.runtime.interrupts import restored_handler
 
+# A cluster grows only when it sees jobs waiting, so they are all offered, up to what Ray can queue.
+MOST_IN_FLIGHT = 10_000
 # The description marks a run as finished, so it is written last.
 _FILES = (runs.CHECKPOINT, runs.METRICS, runs.PROTOCOL, runs.DESCRIPTION)
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0"}
+_POLL_SECONDS = 0.5
+_OBJECT_STORE_BYTES = 2**28
+
+
+@contextlib.contextmanager
+def loopback_ray(cpus: int) -> Iterator[str]:
+    """Start a private Ray instance that talks to nothing outside this machine.
+
+    Enter it before anything imports Ray, which reads some of these settings on import. Within it,
+    the process has a temporary home folder.
+
+    Args:
+        cpus: How many cores the instance offers.
+
+    Yields:
+        The instance's address, on loopback. It is shut down on leaving.
+    """
+    with tempfile.TemporaryDirectory() as home:
+        # Even with usage reports and dashboard off, Ray asks the clouds' metadata addresses which
+        # cloud it is on, unless it finds this file in the home folder.
+        (Path(home) / "ray_bootstrap_config.yaml").write_text("{}\n")
+        settings = _QUIET | {
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on every platform: use the loopback address
+            "HOME": home,
+            "USERPROFILE": home,  # on Windows, Python takes the home folder from this alone
+            "PYTHONUSERBASE": site.getuserbase(),
+            "LORENTZ_GYM_CACHE": str(cache_folder("kernels").parent),
+        }
+        with with_variables(settings), _connection() as ray:
+            context = ray.init(
+                "local",
+                num_cpus=cpus,
+                num_gpus=0,
+                resources={"TPU": 0},  # on finding one, Ray would ask the metadata address its type
+                include_dashboard=False,
+                object_store_memory=_OBJECT_STORE_BYTES,
+                logging_level="error",
+                _node_ip_address="127.0.0.1",
+            )
+            yield context.address_info["gcs_address"]
+
+
+@contextlib.contextmanager
+def ray_workers(address: str, local_cpus: int) -> Iterator["RayWorkers"]:
+    """The workers of the cluster at `address`. "local" starts a private one with `local_cpus`."""
+    if address == "local":
+        with loopback_ray(local_cpus):
+            yield RayWorkers(_import_ray())
+    else:
+        with with_variables(_QUIET), _connection() as ray:
+            _connect(ray, address)
+            yield RayWorkers(ray)
 
 
 def _import_ray() -> ModuleType:
@@ -30,63 +88,86 @@ def _import_ray() -> ModuleType:
 
 
 @contextlib.contextmanager
-def loopback_ray(cpus: int) -> Iterator[str]:
-    """Start a private Ray instance that talks to nothing outside this machine. Yields its address.
-
-    Enter it before anything imports Ray, which reads some of these settings on import.
-    """
-    with tempfile.TemporaryDirectory() as home:
-        # Even with usage reports and dashboard off, Ray asks the clouds' metadata addresses which
-        # cloud it is on, unless it finds this file in the home folder.
-        (Path(home) / "ray_bootstrap_config.yaml").write_text("{}\n")
-        settings = _QUIET | {
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on every platform: use the loopback address
-            "HOME": home,
-            "PYTHONUSERBASE": site.getuserbase(),
-            "LORENTZ_GYM_CACHE": str(cache_folder("kernels").parent),
-        }
-        with with_variables(settings):
-            ray = _import_ray()
-            context = ray.init(
-                "local",
-                num_cpus=cpus,
-                num_gpus=0,
-                include_dashboard=False,
-                object_store_memory=2**28,
-                logging_level="error",
-                _node_ip_address="127.0.0.1",
-            )
-            try:
-                yield context.address_info["gcs_address"]
-            finally:
-                ray.shutdown()
+def _connection() -> Iterator[ModuleType]:
+    """Ray, which is shut down on leaving. It takes over SIGTERM, and never gives it back."""
+    ray = _import_ray()
+    with restored_handler(signal.SIGTERM):
+        try:
+            yield ray
+        finally:
+            ray.shutdown()
 
 
-@contextlib.contextmanager
-def ray_runner(address: str, cpus: int) -> Iterator[tuple[Runner, int]]:
-    """A runner on the cluster at `address`, and its number of cores. "local" starts one."""
-    with contextlib.ExitStack() as stack:
-        if address == "local":
-            stack.enter_context(loopback_ray(cpus))
-        else:
-            stack.enter_context(with_variables(_QUIET))
-            try:
-                _import_ray().init(address, logging_level="error")
-            except (ConnectionError, ValueError) as error:
-                raise InputError(
-                    f"No Ray cluster answers at {address!r}: {error} Check the address."
-                ) from None
-            stack.callback(_import_ray().shutdown)
-        ray = _import_ray()
-        task = ray.remote(num_cpus=1, max_retries=RETRIES, max_calls=1)(_run_elsewhere)
+def _connect(ray: ModuleType, address: str) -> None:
+    if address.startswith("ray://") and importlib.util.find_spec("grpc") is None:
+        raise InputError(
+            f"The address {address!r} needs Ray's client, which is not installed. Install the "
+            "package with its 'ray' extra, or add 'ray[client]'."
+        )
+    try:
+        ray.init(address, logging_level="error")
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = " ".join(str(error).split())
+        if "Version mismatch" in cause:  # Ray has no class of its own for this
+            raise InputError(
+                f"Cannot join the Ray cluster at {address!r}. {cause}. Install the cluster's "
+                "versions of Ray and Python here."
+            ) from None
+        raise InputError(
+            f"No Ray cluster answers at {address!r}: {cause} Check the address."
+        ) from None
 
-        def run(job: Job, folder: Path) -> None:
-            files, failure = ray.get(task.remote(job, _packed(folder)))
+
+class _Attempt(NamedTuple):
+    job: Job
+    folder: Path
+
+
+class RayWorkers:
+    """Each attempt is a Ray task, in a fresh process."""
+
+    def __init__(self, ray: ModuleType) -> None:
+        self._ray = ray
+        # With any retries at all, Ray repeats a task that ran out of memory without end.
+        self._task = ray.remote(num_cpus=1, max_retries=0, max_calls=1)(_run_elsewhere)
+        self._attempts: dict[Any, _Attempt] = {}
+
+    def start(self, job: Job, folder: Path) -> None:
+        self._attempts[self._task.remote(job, _packed(folder))] = _Attempt(job, folder)
+
+    def wait(self) -> list[Outcome]:
+        ready, _ = self._ray.wait(list(self._attempts), timeout=_POLL_SECONDS)
+        return [self._outcome(reference) for reference in ready]
+
+    def stop(self) -> None:
+        """To a running task, cancelling is Ctrl-C: it saves, and sends back what it has."""
+        for reference in reversed(self._attempts):  # so that none that waits takes a freed core
+            self._ray.cancel(reference)
+        if self._attempts:
+            pending = list(self._attempts)
+            ready, _ = self._ray.wait(pending, num_returns=len(pending), timeout=SAVING_SECONDS)
+            for reference in ready:
+                self._outcome(reference)
+
+    def _outcome(self, reference: Any) -> Outcome:
+        job, folder = self._attempts.pop(reference)
+        errors = self._ray.exceptions
+        try:
+            files, error = self._ray.get(reference)
             _unpack(files, output_folder(folder))
-            if failure:
-                raise LorentzGymError(failure)
-
-        yield run, max(1, int(ray.cluster_resources().get("CPU", 1)))
+        except errors.RayTaskError as failure:  # `run_job` catches the job's own failures
+            return Outcome(
+                job,
+                f"The worker could not begin: {failure.cause!r}. "
+                "Install this release of lorentz-gym on every node.",
+            )
+        except errors.OutOfMemoryError:
+            return Outcome(job, "Its node ran out of memory.", worker_died=True)
+        except errors.RayError as failure:
+            return Outcome(job, f"Ray reports {type(failure).__name__}.", worker_died=True)
+        except (OSError, InputError) as failure:
+            return Outcome(job, failure_text(failure))
+        return Outcome(job, error)
 
 
 def _packed(folder: Path) -> dict[str, bytes]:
@@ -96,7 +177,8 @@ def _packed(folder: Path) -> dict[str, bytes]:
 def _unpack(files: Mapping[str, bytes], folder: Path) -> None:
     for name in _FILES:
         if name in files:
-            write_atomically(folder / name, files[name])
+            write = write_or_set_aside if name == runs.METRICS else write_atomically
+            write(folder / name, files[name])
 
 
 def _run_elsewhere(job: Job, files: Mapping[str, bytes]) -> tuple[dict[str, bytes], str]:
@@ -104,7 +186,7 @@ def _run_elsewhere(job: Job, files: Mapping[str, bytes]) -> tuple[dict[str, byte
     with tempfile.TemporaryDirectory() as name:
         _unpack(files, folder := Path(name))
         try:
-            run_job(job, folder)
-        except LorentzGymError as error:
-            return _packed(folder), str(error)
-        return _packed(folder), ""
+            error = run_job(job, folder)
+        except KeyboardInterrupt:
+            error = "It was interrupted."
+        return _packed(folder), error

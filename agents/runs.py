@@ -4,12 +4,14 @@ import importlib.metadata
 import json
 import os
 import platform
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.numpy
 from numpy.typing import ArrayLike
@@ -19,14 +21,19 @@ from lorentz_gym.agents.learners.settings import Settings, checked_settings
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.protocol_file import read_protocol
+from lorentz_gym.physics.survey import observation_frame
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError
-from lorentz_gym.runtime.files import write_atomically, write_csv
+from lorentz_gym.runtime.files import output_folder, write_atomically, write_csv
+from lorentz_gym.runtime.results import Result
 
 FORMAT = 1
 DESCRIPTION, CHECKPOINT = "run.json", "checkpoint.safetensors"
-METRICS, PROTOCOL = "metrics.csv", "protocol.csv"
+METRICS, PROTOCOL, REPORT = "metrics.csv", "protocol.csv", "report.html"
+SCORE_KEYS = ("value", "stderr", "skill", "score", "floor", "best")  # of a run's result
+LARGEST_SEED = 2**31 - 1
+MANY_PARTICLES = 256  # from here on, a training ensemble stands for the infinite one
 _LIBRARIES = (
     "lorentz-gym",
     "numpy",
@@ -40,9 +47,24 @@ _LIBRARIES = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    """A run, finished or not. It is a policy: `predict` gives its deterministic actions."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Result):
+    """A saved run, finished or not. It is a policy: `predict` gives its deterministic actions.
+
+    Get one from `train`, `resume` or `load_run`.
+
+    Attributes:
+        folder: Where it is saved.
+        system: The system that it was trained on, with the centres and scales of its observations.
+        agent: "ppo", "sac", "gradient" or "es".
+        settings: The agent's settings, each as an attribute.
+        seed: The seed that it was trained with.
+        versions: Those of Python and the libraries, when it began.
+        result: None until it is finished. Then `value`, `stderr`, `skill`, `score`, `floor`, `best`
+            and `ledger` as in a `Score`, and the `steps` and `seconds` that it took. A run from
+            release 0.1.0 has no `skill` and no `floor`.
+        checkpoint: The policy and the learner's state, or None before the first is saved.
+    """
 
     folder: Path
     system: System
@@ -50,27 +72,50 @@ class Run:
     settings: Settings
     seed: int
     versions: Mapping[str, str]
-    result: Mapping[str, Any] | None  # value, stderr, score, best, ledger, seconds, steps
+    result: Mapping[str, Any] | None
     checkpoint: Checkpoint | None
 
     @property
     def observation_mode(self) -> str:
+        """What the policy observes: "moments" or "clock"."""
         return self.settings.observation
 
     @property
+    def particles(self) -> int | None:
+        """How many particles the policy watches, if they are too few to stand for infinitely many.
+
+        Such a policy feeds back on their fluctuations, so it is scored on as many.
+        """
+        settings = self.settings
+        watches = settings.backend == "particles" and settings.observation == "moments"
+        return settings.particles if watches and settings.particles < MANY_PARTICLES else None
+
+    @property
     def metrics(self) -> list[dict[str, float]]:
+        """The `steps`, `seconds` and a briefly measured `value` at each checkpoint."""
         return self.checkpoint.metrics if self.checkpoint else []
 
     @property
     def steps(self) -> int:
+        """The environment steps taken up to the last checkpoint."""
         return int(self.metrics[-1]["steps"]) if self.metrics else 0
 
     @property
     def protocol(self) -> Protocol:
         """What the finished policy does: the transition, or one settled cycle."""
+        if self.result is None:
+            raise InputError(f"The run {self.folder} is not finished. Go on with train --resume.")
         return read_protocol(self.folder / PROTOCOL, self.system)
 
     def trained(self) -> Checkpoint:
+        """The checkpoint, for callers that cannot do without one.
+
+        Returns:
+            The last checkpoint.
+
+        Raises:
+            InputError: If the run has none yet.
+        """
         if self.checkpoint is None:
             raise InputError(
                 f"The run {self.folder} has no weights yet. Go on with train --resume."
@@ -84,7 +129,41 @@ class Run:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, None]:
+        """The policy's action, with the signature of Stable-Baselines3's `predict`.
+
+        Args:
+            observation: One observation of shape (k,), or a batch of shape (..., k).
+            state: Ignored, since the policy has no memory.
+            episode_start: Ignored likewise.
+            deterministic: Ignored, since a saved policy does not explore.
+
+        Returns:
+            The actions, of shape (..., m) and from −1 to 1, and None for the recurrent state.
+        """
         return self.trained().policy.predict(observation)
+
+    def summary(self) -> dict[str, Any]:
+        shown = {"folder": str(self.folder), "system": self.system.name, "agent": self.agent}
+        if self.result is None:
+            figures: dict[str, Any] = {"finished": False}
+        else:
+            figures = {key: self.result.get(key) for key in ("value", "skill", "score")}
+        known = {key: value for key, value in figures.items() if value is not None}
+        return shown | {"seed": self.seed, "steps": self.steps} | known
+
+
+def difference(run: Run, system: System, agent: str, seed: int, settings: Settings) -> str | None:
+    """Why `run` is not the run of these, in words that follow "a run with". None if it is."""
+    if (agent, seed) != (run.agent, run.seed):
+        return f"another agent or seed ({run.agent} and {run.seed})"
+    if system.fingerprint != run.system.fingerprint:
+        return "another system or other parameters"
+    # These change no protocol's value, so the fingerprint leaves them out. But a policy sees them.
+    if not np.array_equal(observation_frame(system), observation_frame(run.system)):
+        return "another centre or scale of a coordinate"
+    wanted = asdict(settings)
+    changed = [f"{k} = {v}" for k, v in asdict(run.settings).items() if wanted[k] != v]
+    return f"other settings ({', '.join(changed)})" if changed else None
 
 
 def library_versions() -> dict[str, str]:
@@ -116,11 +195,39 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
         "metrics": json.dumps(checkpoint.metrics),
     }
     write_atomically(folder / CHECKPOINT, safetensors.numpy.save(arrays, notes))
-    write_csv(folder / METRICS, checkpoint.metrics)
+    try:
+        write_csv(folder / METRICS, checkpoint.metrics)
+    except OSError as error:  # it is only a copy, of what the checkpoint holds
+        warnings.warn(f"{folder / METRICS} is out of date. {error}", stacklevel=2)
+
+
+def archive(run: Run) -> None:
+    """Copy a finished run to a folder inside it, where it stays a run of its own."""
+    copy = output_folder(run.folder / f"at-{run.steps}")
+    for name in (CHECKPOINT, METRICS, PROTOCOL, REPORT, DESCRIPTION):
+        if (run.folder / name).is_file():
+            write_atomically(copy / name, (run.folder / name).read_bytes())
+
+
+def remove_outputs(folder: Path) -> None:
+    """Remove what describes a final policy, from a run that is no longer finished."""
+    for name in (PROTOCOL, REPORT):
+        with suppress(OSError):  # missing, or locked until it is written anew
+            (folder / name).unlink()
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
-    """Open a saved run. This needs neither torch nor Stable-Baselines3."""
+    """Open a saved run. This needs neither torch nor Stable-Baselines3, and unpickles nothing.
+
+    Args:
+        folder: A folder that `train` or a sweep wrote, with this release or an earlier one.
+
+    Returns:
+        The run, finished or not.
+
+    Raises:
+        InputError: If the folder is no run, is damaged, or comes from a later release.
+    """
     folder = Path(folder)
     if not (folder / DESCRIPTION).is_file():
         raise InputError(

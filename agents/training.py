@@ -1,15 +1,10 @@
-"""Train a learner into a run folder, with checkpoints from which it can go on."""
+"""Train an agent into a run folder, go on with an unfinished run, or extend a finished one."""
 
 import contextlib
 import dataclasses
-import functools
-import importlib.util
 import os
-import signal
-import threading
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,26 +13,17 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from lorentz_gym.agents import runs
-from lorentz_gym.agents.learners.checkpoint import Checkpoint
+from lorentz_gym.agents.learners.generators import PrivateGenerators
 from lorentz_gym.agents.learners.learner import Learner, checked_device, make_learner
 from lorentz_gym.agents.learners.settings import settings_for
 from lorentz_gym.agents.runs import Run, load_run
-from lorentz_gym.agents.scoring.rollout import Rollout
-from lorentz_gym.agents.scoring.score import score_policy
-from lorentz_gym.envs.task import Task
+from lorentz_gym.agents.training_loop import TrainingLoop, Watcher
 from lorentz_gym.physics.catalog import SystemLike, load_system
-from lorentz_gym.physics.ensembles import has_fast_density
-from lorentz_gym.physics.protocol_file import write_protocol
 from lorentz_gym.physics.survey import with_stated_frame
-from lorentz_gym.runtime.errors import InputError, NumericalError, require_count
+from lorentz_gym.runtime.errors import InputError, require_count
 from lorentz_gym.runtime.files import output_folder
 from lorentz_gym.runtime.progress import Progress, silent
 from lorentz_gym.runtime.threads import thread_count, thread_limit
-
-_CHECKPOINTS = 20
-_LONGEST_GAP = 60.0  # seconds between checkpoints
-# Called after each update with the steps so far, the total, and the latest value if there is one.
-Watcher = Callable[[int, int, float | None], None]
 
 
 def train(
@@ -52,52 +38,126 @@ def train(
     watcher: Watcher | None = None,
     progress: Progress = silent,
 ) -> Run:
-    """Train `agent` on `system`, score it, and save the run in `out`, which must be new or empty.
+    """Train one of the built-in agents, score its final policy, and save the run.
 
-    `settings` override the agent's defaults. Ctrl-C saves a checkpoint before it interrupts.
+    The global random generators of Python, numpy and torch are left as they were.
+
+    Args:
+        system: A `System`, a built-in name or the path of a system file.
+        out: The run's folder, which must be new or empty.
+        agent: "ppo", "sac", "gradient" or "es".
+        seed: The same seed gives the same run on one machine.
+        settings: Overrides of the agent's defaults, such as `{"total_steps": 100_000}`.
+        device: Where torch keeps the networks. Simulation stays on the CPU.
+        threads: The most threads to use. By default every core simulates, and one learns.
+        watcher: Called after each update with the steps so far, the total, and the value at the
+            latest checkpoint.
+        progress: Called with a line of text while the policy is scored.
+
+    Returns:
+        The finished run.
+
+    Raises:
+        InputError: If an argument cannot be used. No folder is made then.
+        KeyboardInterrupt: After Ctrl-C or SIGTERM, once a checkpoint is saved for `resume`.
+
+    Example:
+        ```python
+        run = train("MovingTrap", "runs/trap", agent="es", settings={"total_steps": 200_000})
+        print(run.result["skill"])
+        ```
     """
     system = with_stated_frame(load_system(system))
     chosen = settings_for(agent, system, settings)
-    seed = require_count("seed", seed, 2**31 - 1, least=0)
+    if chosen.backend == "density" and "particles" in (settings or {}):
+        warnings.warn(
+            f"particles = {chosen.particles} has no effect with backend = 'density', which trains "
+            "on the infinite ensemble. Leave out backend to train on those particles.",
+            stacklevel=2,
+        )
+    seed = require_count("seed", seed, runs.LARGEST_SEED, least=0)
     run = Run(Path(out), system, agent, chosen, seed, runs.library_versions(), None, None)
     _require_unused(run.folder)
-    with _thread_limits(threads):
-        learner = _learner_of(run, device, threads)  # may refuse, so it comes before the folder
+    with _thread_limits(threads), PrivateGenerators(checked_device(device)) as generators:
+        learner = learner_of(run, device, threads)  # may refuse, so it comes before the folder
         with _locked(output_folder(run.folder)):
             _require_unused(run.folder)
             runs.save_description(run)
-            return _TrainingLoop(run, learner, threads, watcher).finish(progress)
+            return TrainingLoop(run, learner, generators, threads, watcher).finish(progress)
 
 
 def resume(
     folder: str | os.PathLike[str],
     *,
+    steps: int | None = None,
     device: str = "cpu",
     threads: int | None = None,
     watcher: Watcher | None = None,
     progress: Progress = silent,
 ) -> Run:
-    """Go on from a run's last checkpoint. A finished run is returned as it is."""
-    if (run := load_run(folder)).result is not None:
+    """Go on from a run's last checkpoint, with its optimiser and schedules, in fresh episodes.
+
+    Args:
+        folder: The run's folder.
+        steps: A larger budget, counted from the run's start. Schedules go on as in a run that had
+            this budget all along. A finished run is first copied to a folder `at-STEPS` inside it.
+        device: As for `train`. It need not be the one that the run began on.
+        threads: As for `train`.
+        watcher: As for `train`.
+        progress: As for `train`.
+
+    Returns:
+        The finished run. One that has already spent its budget is returned as it is.
+
+    Raises:
+        InputError: If `steps` is below the run's budget, or another process is training there.
+    """
+    run = load_run(folder)
+    if _is_done(run, steps):
         return run
-    with _thread_limits(threads), _locked(output_folder(run.folder)):
+    with (
+        _thread_limits(threads),
+        PrivateGenerators(checked_device(device)) as generators,
+        _locked(output_folder(run.folder)),
+    ):
+        run = load_run(folder)  # another process may have gone on with it until now
+        if _is_done(run, steps):
+            return run
         for draft in run.folder.glob(".*.tmp"):  # left by a kill in the middle of a write
             draft.unlink()
-        learner = restored_learner(run, device, threads)
-        return _TrainingLoop(run, learner, threads, watcher).finish(progress)
+        settings = dataclasses.replace(run.settings, total_steps=_budget(run, steps))
+        reopened = dataclasses.replace(run, settings=settings, result=None)
+        learner = learner_of(reopened, device, threads)
+        if run.result is not None:
+            runs.archive(run)
+        runs.save_description(reopened)
+        runs.remove_outputs(run.folder)
+        return TrainingLoop(reopened, learner, generators, threads, watcher).finish(progress)
 
 
-def _learner_of(run: Run, device: str, threads: int | None) -> Learner:
-    return make_learner(
+def learner_of(run: Run, device: str = "cpu", threads: int | None = None) -> Learner:
+    """The run's learner, in the state of its checkpoint if it has one."""
+    learner = make_learner(
         run.agent, run.system, run.settings, run.seed, checked_device(device), thread_count(threads)
     )
-
-
-def restored_learner(run: Run, device: str = "cpu", threads: int | None = None) -> Learner:
-    learner = _learner_of(run, device, threads)
     if run.checkpoint is not None:
         learner.restore(run.steps, run.checkpoint.state)
     return learner
+
+
+def _budget(run: Run, steps: int | None) -> int:
+    budget = run.settings.total_steps
+    if steps is not None and require_count("steps", steps) < budget:
+        raise InputError(
+            f"The run {run.folder} has a budget of {budget:,} steps, which cannot shrink to "
+            f"{int(steps):,}. Steps count from the run's start, so to add that many ask for "
+            f"{budget + int(steps)}."
+        )
+    return int(steps or budget)
+
+
+def _is_done(run: Run, steps: int | None) -> bool:
+    return _budget(run, steps) <= run.steps and run.result is not None
 
 
 def _require_unused(folder: Path) -> None:
@@ -130,103 +190,3 @@ def _thread_limits(threads: int | None) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(before)
-
-
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event, so that an update is never saved half done."""
-    pressed = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield pressed
-        return
-
-    def note(*_: Any) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    previous = signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-class _TrainingLoop:
-    """One stretch of training. The last policy is the one scored: no checkpoint is picked."""
-
-    def __init__(
-        self, run: Run, learner: Learner, threads: int | None, watcher: Watcher | None
-    ) -> None:
-        self._run, self._learner, self._watcher = run, learner, watcher
-        self._metrics = list(run.metrics)
-        self._began = time.monotonic() - (self._metrics[-1]["seconds"] if self._metrics else 0)
-        backend = "density" if has_fast_density(run.system) else "particles"
-        self._monitor = Rollout(Task(run.system, run.observation_mode), backend, 1, 4096, threads)
-
-    def _seconds(self) -> float:
-        return round(time.monotonic() - self._began, 2)
-
-    def _save(self, board: Any) -> None:
-        learner, run = self._learner, self._run
-        policy = learner.policy()
-        totals = self._monitor.brief(
-            policy, run.seed, 8 if has_fast_density(run.system) else 4
-        ).totals
-        value = run.system.objective.of(*totals).item()
-        self._metrics.append({"steps": learner.steps, "seconds": self._seconds(), "value": value})
-        runs.save_checkpoint(run.folder, Checkpoint(policy, learner.state(), self._metrics))
-        if board is not None:
-            board.add_scalar("value", value, learner.steps)
-
-    def _learn(self) -> None:
-        learner, total = self._learner, self._run.settings.total_steps
-        with _deferred_interrupt() as interrupted, _tensorboard(self._run.folder) as board:
-            if not self._metrics:
-                self._save(board)
-            while learner.steps < total and not interrupted.is_set():
-                learner.update()
-                last = self._metrics[-1]
-                if (
-                    learner.steps * _CHECKPOINTS // total > last["steps"] * _CHECKPOINTS // total
-                    or self._seconds() > last["seconds"] + _LONGEST_GAP
-                ):
-                    self._save(board)
-                if self._watcher is not None:
-                    self._watcher(learner.steps, total, self._metrics[-1]["value"])
-            if learner.steps > self._metrics[-1]["steps"]:
-                self._save(board)
-        if interrupted.is_set():
-            raise KeyboardInterrupt(
-                f"Saved at step {learner.steps:,}. Go on with: train --resume {self._run.folder}"
-            )
-
-    def finish(self, progress: Progress) -> Run:
-        self._learn()
-        run = load_run(self._run.folder)  # the score is that of what was saved
-        progress("scoring")
-        measure = functools.partial(score_policy, run.system, run, seed=run.seed + 2**31)
-        try:
-            score = measure(progress=progress)
-        except NumericalError as error:
-            warnings.warn(
-                f"The run has a value from particles, but no score. {error}", stacklevel=3
-            )
-            score = measure(backend="particles")
-        write_protocol(run.folder / runs.PROTOCOL, run.system, score.protocol)
-        result = {name: getattr(score, name) for name in ("value", "stderr", "score", "best")}
-        result |= {
-            "ledger": dataclasses.asdict(score.ledger),
-            "steps": run.steps,
-            "seconds": self._seconds(),
-        }
-        run = dataclasses.replace(run, result=result)
-        runs.save_description(run)
-        return run
-
-
-def _tensorboard(folder: Path) -> contextlib.AbstractContextManager[Any]:
-    if importlib.util.find_spec("tensorboard") is None:
-        return contextlib.nullcontext()
-    from torch.utils.tensorboard import SummaryWriter
-
-    return SummaryWriter(str(folder / "tensorboard"))

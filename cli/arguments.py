@@ -94,7 +94,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const="",
         metavar="DIR",
-        help="go on with the run in DIR, or in --out",
+        help="go on with the run in DIR, or in --out; more --steps extend a finished one",
     )
     _agent_settings(parser)
     parser.add_argument("--device", default="cpu", help="torch's device for the networks")
@@ -165,7 +165,9 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plan", type=Path, metavar="FILE", help="a TOML file of several sweeps")
     _agent_settings(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", default=Path("runs/sweep"))
-    parser.add_argument("--workers", type=int, help="jobs at a time; default: one for each core")
+    parser.add_argument(
+        "--workers", type=int, help="jobs at a time; default: one for each core, or as Ray has room"
+    )
     parser.add_argument("--ray", metavar="ADDRESS", help="use this Ray cluster; 'local' starts one")
 
 

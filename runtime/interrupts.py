@@ -18,8 +18,14 @@ class Terminated(KeyboardInterrupt):
 @contextmanager
 def sigterm_interrupts() -> Iterator[None]:
     """Within this, SIGTERM raises `Terminated`, so that the process tidies up before it ends."""
-    with _handled(signal.SIGTERM, _raise_terminated):
-        yield
+    handler = _TerminationHandler()
+    try:
+        with _handled(signal.SIGTERM, handler):
+            yield
+    except KeyboardInterrupt as interrupt:
+        if handler.called:  # Ray's waits raise a plain one in place of ours
+            raise Terminated(*interrupt.args) from None
+        raise
 
 
 class PendingInterrupt:
@@ -32,7 +38,7 @@ class PendingInterrupt:
         """Raise what was put off, if anything was. A program's own SIGTERM handler runs first."""
         if self.received == signal.SIGTERM:
             handler = signal.getsignal(signal.SIGTERM)
-            if callable(handler) and handler is not _raise_terminated:
+            if callable(handler) and not isinstance(handler, _TerminationHandler):
                 handler(signal.SIGTERM, None)
             raise Terminated(message)
         if self.received is not None:
@@ -77,7 +83,11 @@ def _is_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def _raise_terminated(number: int, frame: FrameType | None) -> None:
-    # Sent to a process and then to its group, it must not cut short the tidying that it began.
-    if not isinstance(sys.exception(), KeyboardInterrupt):
-        raise Terminated
+class _TerminationHandler:
+    called = False
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        # Sent to a process and then to its group, it must not cut short the tidying that it began.
+        if not isinstance(sys.exception(), KeyboardInterrupt):
+            self.called = True
+            raise Terminated

@@ -15,6 +15,7 @@ NAMES = 500  # parameters, and likewise definitions
 STEPS = 100_000  # per cycle, and rows per protocol
 CYCLES = 1_000_000_000
 SUBSTEPS = 10_000  # per control step
+JOBS = 100_000  # in a sweep
 ENVIRONMENTS = 65_536
 PARTICLE_COORDINATES = 500_000_000  # environments × particles × coordinates
 

@@ -6,15 +6,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lorentz_gym.agents.cluster import ray_runner
-from lorentz_gym.agents.sweep import RESULTS, Job, Runner, expand, run_locally, sweep
+from lorentz_gym.agents.cluster import MOST_IN_FLIGHT, ray_workers
+from lorentz_gym.agents.jobs import Job
+from lorentz_gym.agents.sweep import RESULTS, expand, sweep
 from lorentz_gym.cli.inputs import pairs, settings_of
 from lorentz_gym.cli.output import Output, progress_bar
 from lorentz_gym.physics.catalog import read_toml
 from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.reports.tables import Table
-from lorentz_gym.runtime.errors import InputError, require_choice
-from lorentz_gym.runtime.files import output_folder
+from lorentz_gym.runtime.errors import InputError, require_choice, require_count
+from lorentz_gym.runtime.files import output_folder, write_csv
 from lorentz_gym.runtime.threads import thread_count
 
 _DEFAULTS = {"systems": ["Ring"], "agents": ["ppo"], "seeds": [0, 1, 2], "set": {}, "settings": {}}
@@ -25,20 +26,19 @@ def run(args: argparse.Namespace) -> Output:
     flags = {key: value for key, value in given.items() if value}
     blocks = _plan(args.plan) if args.plan else [{}]
     jobs = [job for block in blocks for job in _jobs(_DEFAULTS | block | flags, args)]
-    folder, workers = output_folder(args.out), thread_count(args.workers)
+    stated = None if args.workers is None else require_count("--workers", args.workers)
+    folder, at_once, workers = output_folder(args.out), stated or thread_count(), None
     with contextlib.ExitStack() as stack:
-        runner: Runner = run_locally
         if args.ray:
-            runner, cores = stack.enter_context(ray_runner(args.ray, workers))
-            workers = args.workers or cores
+            workers = stack.enter_context(ray_workers(args.ray, local_cpus=at_once))
+            at_once = stated or MOST_IN_FLIGHT
         bar = stack.enter_context(progress_bar(total=len(jobs), unit="job"))
-        rows = sweep(jobs, folder, workers, runner, lambda _: bar.update())
+        rows = sweep(jobs, folder, at_once, workers, lambda _: bar.update())
+    results = write_csv(folder / RESULTS, rows)
     failed = sum(bool(row["error"]) for row in rows)
     table = Table(list(rows[0]), [list(row.values()) for row in rows])
-    text = f"{table}\n\n{len(rows) - failed} of {len(rows)} jobs finished. Wrote {folder / RESULTS}"
-    return Output(
-        {"jobs": rows, "failed": failed, "results": str(folder / RESULTS)}, text, int(failed > 0)
-    )
+    text = f"{table}\n\n{len(rows) - failed} of {len(rows)} jobs finished. Wrote {results}"
+    return Output({"jobs": rows, "failed": failed, "results": str(results)}, text, int(failed > 0))
 
 
 def _plan(path: Path) -> list[dict[str, Any]]:

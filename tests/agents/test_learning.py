@@ -7,6 +7,7 @@ import torch
 from lorentz_gym import InputError, load_system, score_policy, train
 from lorentz_gym.agents.learners.actor_critic.oscillator import best_oscillator
 from lorentz_gym.agents.learners.gradient.simulators import DensitySimulator, ParticleSimulator
+from lorentz_gym.agents.learners.learner import make_learner
 from lorentz_gym.agents.learners.settings import AGENTS, settings_for
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.envs.task import Task
@@ -70,7 +71,7 @@ def test_each_agent_trains_on_users_systems_without_seeing_the_theory(
         assert (run.result["score"] is None) == (name == "three_rotors")
 
 
-def test_a_private_clock_is_given_up_entirely(tmp_path):
+def test_a_faster_clock_is_given_up_entirely(tmp_path):
     settings = {"total_steps": 9000, "paces": [2], "starts": 1, "horizon": 64}
     run = train(load_system("Ring", steps=126), tmp_path, agent="gradient", settings=settings)
     assert not run.checkpoint.policy.layers[0][0][:, -2:].any()
@@ -132,3 +133,39 @@ def test_a_mistake_is_refused_before_a_folder_is_made(options, message, tmp_path
     with pytest.raises(InputError, match=message):
         train("Ring", tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
+
+
+class WithoutFloat64(torch.overrides.TorchFunctionMode):
+    """Refuses what MPS refuses: a float64 tensor that is made on a device, or moved to one."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result, given = function(*args, **(kwargs or {})), (*args, *(kwargs or {}).values())
+        placed = function in (torch.Tensor.to, torch.zeros) and any(
+            isinstance(each, torch.device) for each in given
+        )
+        if placed and torch.float64 in (result.dtype, getattr(args[0], "dtype", None)):
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+        return result
+
+
+def test_the_gradient_agent_learns_the_same_on_a_device_without_float64():
+    system, cpu = load_system("Ring"), torch.device("cpu")
+    brief = {"total_steps": 200, "horizon": 16, "lookahead": 4, "draws": 2, "starts": 1}
+    settings = settings_for("gradient", system, brief | {"paces": [2]})
+
+    def learned(saved=None):
+        learner = make_learner("gradient", system, settings, 0, cpu, 1)
+        if saved is not None:
+            learner.restore(100, saved)
+        while learner.steps < (100 if saved is None else 200):
+            learner.update()
+        return learner.state()
+
+    halfway = learned()
+    exact = learned(halfway)
+    with WithoutFloat64():
+        rough = learned(halfway)
+    weights = "network/0.weight"
+    assert (exact[weights].dtype, rough[weights].dtype) == (np.float64, np.float32)
+    assert rough[weights] == pytest.approx(exact[weights], abs=1e-3)
+    assert rough[weights] != pytest.approx(halfway[weights], abs=1e-2)

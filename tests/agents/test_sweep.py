@@ -1,18 +1,42 @@
+"""Sweeps in processes on this machine."""
+
 import csv
 import multiprocessing
+import signal
+import subprocess
+import sys
 import threading
 import time
 
+import filelock
 import pytest
 
-from lorentz_gym import InputError, load_run, load_system
-from lorentz_gym.agents.sweep import Job, expand, sweep
-from support import ROOT, line_system, python
+from lorentz_gym import InputError, System, load_run, load_system
+from lorentz_gym.agents.jobs import Job, Outcome, run_job
+from lorentz_gym.agents.sweep import expand, sweep
+from support import ROOT, line_system
 
 TINY = ("--agents", "es", "--steps", 5000, "--setting", "envs=8", "--workers", 1)
 
 
-def test_a_sweep_covers_every_combination_and_resumes(command, tmp_path):
+class InThisProcess:
+    """Spares each job the start of a worker."""
+
+    def __init__(self):
+        self.ended = []
+
+    def start(self, job, folder):
+        self.ended.append(Outcome(job, run_job(job, folder)))
+
+    def wait(self):
+        return [self.ended.pop()]
+
+    def stop(self):
+        pass
+
+
+def test_a_sweep_covers_every_combination_and_resumes(command, tmp_path, monkeypatch, locked):
+    monkeypatch.setattr("lorentz_gym.agents.sweep.LocalWorkers", InThisProcess)
     words = ("sweep", "MovingTrap", *TINY, "--seeds", 4, "--set", "distance=1,2", "--out", "out")
     first = command(*words)["jobs"]
     assert [(job["parameters"], job["seed"]) for job in first] == [
@@ -20,14 +44,29 @@ def test_a_sweep_covers_every_combination_and_resumes(command, tmp_path):
         ("distance=2", 4),
     ]
     assert load_run(tmp_path / "out" / "MovingTrap-distance=2-es-seed4").system.end == 2
-    assert command(*words)["jobs"] == first  # the seconds too, so nothing ran again
+    locked.add("results.csv")
+    again = command(*words)
+    assert again["jobs"] == first  # the seconds too, so nothing ran again
+    assert (tmp_path / again["results"]).read_text() == (tmp_path / "out/results.csv").read_text()
+    assert again["results"].endswith("results.new.csv")
     assert (
         "other settings" in command(*words, "--observation", "clock", status=1)["jobs"][0]["error"]
     )
 
 
+def test_a_run_is_not_reused_after_a_centre_or_a_scale_changed(tmp_path):
+    def error(**coordinate):
+        definition = load_system("MovingTrap").to_dict() | {"coordinates": {"x": coordinate}}
+        jobs = [Job(System.from_dict(definition), "es", 0, {"total_steps": 1})]
+        return sweep(jobs, tmp_path, 1, InThisProcess())[0]["error"]
+
+    assert error(centre=1, scale=3) == error(centre=1.0, scale="6/2") == ""
+    for changed in ({"centre": 1, "scale": 4}, {"centre": 2, "scale": 3}, {"centre": 1}):
+        assert "another centre or scale" in error(**changed)
+
+
 def test_a_dead_workers_job_is_retried_and_a_failed_job_costs_no_other(tmp_path):
-    unconfined = line_system("k*x^2", {"force": "9*x"}, name="=1+1")
+    unconfined = line_system("k*x^2", {"force": "9*x"})
     jobs = [
         Job(load_system("Ring"), "es", 0, {"total_steps": 500_000}),
         Job(unconfined, "gradient", 0),
@@ -42,11 +81,33 @@ def test_a_dead_workers_job_is_retried_and_a_failed_job_costs_no_other(tmp_path)
             killed.append(worker)
 
     threading.Thread(target=kill_the_first_worker, daemon=True).start()
-    good, bad = sweep(jobs, tmp_path, workers=1)
+    good, bad = sweep(jobs, tmp_path, at_once=1)
     assert len(killed) == 1 and good["steps"] >= 500_000 and not good["error"]
-    assert "diverged" in bad["error"]
-    with (tmp_path / "results.csv").open() as file:
-        assert [row["system"] for row in csv.DictReader(file)] == ["Ring", "'=1+1"]
+    assert bad["error"] and bad["value"] is None
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGKILL", -9)])
+def test_a_sweep_that_is_ended_leaves_a_checkpoint_and_no_worker(name, status, tmp_path):
+    words = ["sweep", "--agents", "es", "--seeds", "0", "--steps", "1e10", "--out", tmp_path]
+    folder, command = tmp_path / "Ring-es-seed0", [sys.executable, "-m", "lorentz_gym.cli", *words]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not (folder / "metrics.csv").exists():
+            time.sleep(0.05)
+        time.sleep(0.2)
+        process.send_signal(getattr(signal, name))
+        assert process.wait(60) == status
+        with filelock.FileLock(folder / ".lock", timeout=0 if name == "SIGTERM" else 15):
+            assert load_run(folder).steps > 0
+        assert "Traceback" not in process.communicate(timeout=30)[1]  # ends when all have left
+
+
+def test_a_systems_name_stays_text_in_the_results(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("lorentz_gym.agents.sweep.LocalWorkers", InThisProcess)
+    trap = (ROOT / "physics/definition/systems/MovingTrap.toml").read_text(encoding="utf-8")
+    (tmp_path / "own.toml").write_text('name = "=1+1"\n' + trap, encoding="utf-8")
+    with (tmp_path / command("sweep", "own.toml", *TINY, "--seeds", 0)["results"]).open() as file:
+        assert [row["system"] for row in csv.DictReader(file)] == ["'=1+1"]
 
 
 def test_a_mistake_in_any_job_stops_the_sweep_before_it_starts(tmp_path):
@@ -54,34 +115,3 @@ def test_a_mistake_in_any_job_stops_the_sweep_before_it_starts(tmp_path):
         list(expand(["Ring"], ["es"], [0], {"kT": [1, -1]}, {}))
     with pytest.raises(InputError, match="2 jobs are called"):
         sweep(list(expand(["Ring"], ["es"], [0, 0], {}, {})), tmp_path, 1)
-
-
-# A driver process joins, by its address, a Ray instance that this script has started.
-ON_RAY = """
-import subprocess, sys, time
-from lorentz_gym.agents.cluster import loopback_ray
-
-with loopback_ray(cpus=1) as address:
-    import psutil  # Ray brings it
-
-    print(address)
-    words = f"sweep own.toml --agents es --seeds 0 1 --steps 3e5 --out out --ray {address}"
-    driver = subprocess.Popen([sys.executable, "-m", "lorentz_gym.cli", *words.split()])
-    workers = []
-    while not workers and driver.poll() is None:
-        time.sleep(0.1)
-        children = psutil.Process().children(recursive=True)
-        workers = [child for child in children if child.name().startswith("ray::_run_else")]
-    workers[0].kill()
-    sys.exit(driver.wait())
-"""
-
-
-def test_a_sweep_on_ray_survives_a_dead_worker_and_equals_a_local_one(tmp_path, command):
-    (tmp_path / "own.toml").write_bytes(
-        (ROOT / "physics/definition/systems/MovingTrap.toml").read_bytes()
-    )
-    printed = python("-c", ON_RAY, cwd=tmp_path)
-    assert printed.startswith("127.0.0.1:") and "2 of 2 jobs finished" in printed
-    local = command("sweep", "own.toml", "--agents", "es", "--seeds", 1, "--steps", 3e5)["jobs"][0]
-    assert load_run(tmp_path / "out" / "own-es-seed1").result["value"] == local["value"]

@@ -1,0 +1,143 @@
+"""Update a learner until its budget is spent, saving checkpoints, and score what it ends with."""
+
+import contextlib
+import dataclasses
+import functools
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lorentz_gym.agents import runs
+from lorentz_gym.agents.learners.checkpoint import Checkpoint
+from lorentz_gym.agents.learners.generators import PrivateGenerators
+from lorentz_gym.agents.learners.learner import Learner
+from lorentz_gym.agents.runs import Run, load_run
+from lorentz_gym.agents.scoring.rollout import Rollout
+from lorentz_gym.agents.scoring.score import Score, score_policy
+from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.ensembles import has_fast_density
+from lorentz_gym.physics.protocol_file import write_protocol
+from lorentz_gym.runtime.errors import NumericalError
+from lorentz_gym.runtime.interrupts import deferred_interrupts
+from lorentz_gym.runtime.progress import Progress
+
+# Called after each update with the steps so far, the total, and the latest value if there is one.
+Watcher = Callable[[int, int, float | None], None]
+
+_CHECKPOINTS = 20
+_LONGEST_GAP = 60.0  # seconds between checkpoints
+_SCORING_SEEDS = 2**31  # past every seed of training, so that scoring meets fresh noise
+# The brief measurement at each checkpoint.
+_MONITOR_PARTICLES = 4096
+_MONITOR_ENSEMBLES = 64  # where the run watches a few particles
+_MONITOR_CYCLES = {"density": 8, "particles": 4}
+
+
+class TrainingLoop:
+    """The last policy is the one scored: no checkpoint is picked."""
+
+    def __init__(
+        self,
+        run: Run,
+        learner: Learner,
+        generators: PrivateGenerators,
+        threads: int | None,
+        watcher: Watcher | None,
+    ) -> None:
+        self._run, self._learner = run, learner
+        self._generators, self._watcher = generators, watcher
+        self._metrics = list(run.metrics)
+        self._began = time.monotonic() - (self._metrics[-1]["seconds"] if self._metrics else 0)
+        exact = has_fast_density(run.system) and run.particles is None
+        self._monitor_backend = "density" if exact else "particles"
+        self._monitor = Rollout(
+            Task(run.system, run.observation_mode),
+            self._monitor_backend,
+            1 if run.particles is None else _MONITOR_ENSEMBLES,
+            run.particles or _MONITOR_PARTICLES,
+            threads,
+        )
+
+    def finish(self, progress: Progress) -> Run:
+        """Learn, score, and mark the run as finished."""
+        self._learn()
+        run = load_run(self._run.folder)  # the score is that of what was saved
+        try:
+            with self._generators.suspended():
+                score = _final_score(run, progress)
+        except KeyboardInterrupt as interrupt:
+            raise type(interrupt)(self._how_to_go_on()) from None
+        write_protocol(run.folder / runs.PROTOCOL, run.system, score.protocol)
+        result = {name: getattr(score, name, None) for name in runs.SCORE_KEYS} | {
+            "ledger": dataclasses.asdict(score.ledger),
+            "steps": run.steps,
+            "seconds": self._seconds(),
+        }
+        run = dataclasses.replace(run, result=result)
+        runs.save_description(run)
+        return run
+
+    def _learn(self) -> None:
+        learner, total = self._learner, self._run.settings.total_steps
+        # Signals wait for the end of an update, so that none is saved half done.
+        with deferred_interrupts() as interrupt, _tensorboard(self._run.folder) as board:
+            if not self._metrics:
+                self._save(board)
+            while learner.steps < total and not interrupt.received:
+                learner.update()
+                if self._checkpoint_is_due():
+                    self._save(board)
+                if self._watcher is not None:
+                    with self._generators.suspended():
+                        self._watcher(learner.steps, total, self._metrics[-1]["value"])
+            if learner.steps > self._metrics[-1]["steps"]:
+                self._save(board)
+        interrupt.deliver(self._how_to_go_on())
+
+    def _how_to_go_on(self) -> str:
+        steps, folder = self._learner.steps, self._run.folder
+        return f"Saved at step {steps:,}. Go on with: train --resume {folder}"
+
+    def _seconds(self) -> float:
+        return round(time.monotonic() - self._began, 2)
+
+    def _checkpoint_is_due(self) -> bool:
+        last, total = self._metrics[-1], self._run.settings.total_steps
+        return (
+            self._learner.steps * _CHECKPOINTS // total > last["steps"] * _CHECKPOINTS // total
+            or self._seconds() > last["seconds"] + _LONGEST_GAP
+        )
+
+    def _save(self, board: Any) -> None:
+        learner, run = self._learner, self._run
+        policy = learner.policy()
+        played = self._monitor.brief(policy, run.seed, _MONITOR_CYCLES[self._monitor_backend])
+        value = run.system.objective.of(*played.totals).mean().item()
+        self._metrics.append({"steps": learner.steps, "seconds": self._seconds(), "value": value})
+        runs.save_checkpoint(run.folder, Checkpoint(policy, learner.state(), self._metrics))
+        if board is not None:
+            board.add_scalar("value", value, learner.steps)
+
+
+def _final_score(run: Run, progress: Progress) -> Score:
+    progress("scoring")
+    measure = functools.partial(
+        score_policy, run.system, run, seed=run.seed + _SCORING_SEEDS, progress=progress
+    )
+    if run.particles is not None:
+        return measure(backend="particles", particles=run.particles)
+    try:
+        return measure()
+    except NumericalError as error:
+        warnings.warn(f"The run has a value from particles, but no score. {error}", stacklevel=4)
+        return measure(backend="particles")
+
+
+def _tensorboard(folder: Path) -> contextlib.AbstractContextManager[Any]:
+    try:  # only the import can tell TensorBoard from a mere folder of that name
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError:
+        return contextlib.nullcontext()
+    return SummaryWriter(str(folder / "tensorboard"))

@@ -1,0 +1,135 @@
+"""Sweeps on Ray. The real one runs only in a process of its own, inside `loopback_ray`."""
+
+import ntpath
+import posixpath
+import signal
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
+
+import pytest
+
+from lorentz_gym import load_run, train
+from lorentz_gym.agents.cluster import loopback_ray
+from support import python
+
+# Drivers join, by its address, a Ray instance that this script has started.
+ON_RAY = """
+import signal, subprocess, sys, time
+from pathlib import Path
+from lorentz_gym.agents.cluster import loopback_ray
+
+def driver(words):
+    words = f"sweep MovingTrap --agents es --ray {address} {words}".split()
+    return subprocess.Popen([sys.executable, "-m", "lorentz_gym.cli", *words])
+
+def worker_of(process, condition=lambda worker: True):
+    while process.poll() is None:
+        for child in psutil.Process().children(recursive=True):
+            try:
+                if child.name().startswith("ray::_run_else") and condition(child):
+                    return child
+            except psutil.Error:
+                pass
+        time.sleep(0.2)
+
+def is_training(worker):
+    return any(Path(file.path).with_name("metrics.csv").exists() for file in worker.open_files())
+
+with loopback_ray(cpus=1) as address:
+    import psutil  # Ray brings it
+
+    print(address)
+    short = driver("--seeds 1 --steps 3e4 --out short")
+    worker_of(short).kill()
+    assert short.wait() == 0
+    endless = driver("--seeds 0 1 --steps 1e10 --out endless")
+    worker = worker_of(endless, is_training)
+    time.sleep(0.2)
+    endless.send_signal(signal.SIGINT)
+    assert endless.wait(60) == 130
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_a_sweep_on_ray_survives_a_dead_worker_and_saves_on_ctrl_c(tmp_path):
+    printed = python("-c", ON_RAY, cwd=tmp_path)
+    assert printed.startswith("127.0.0.1:") and "1 of 1 jobs finished" in printed
+    local = train("MovingTrap", tmp_path / "run", agent="es", seed=1, settings={"total_steps": 3e4})
+    assert load_run(tmp_path / "short/MovingTrap-es-seed1").result["value"] == local.result["value"]
+    (stopped,) = map(load_run, (tmp_path / "endless").iterdir())
+    assert stopped.steps > 0 and stopped.result is None
+
+
+class RayError(Exception):
+    pass
+
+
+class RayTaskError(RayError):
+    cause = ModuleNotFoundError("No module named 'lorentz_gym'")
+
+
+class OutOfMemoryError(RayError):
+    pass
+
+
+@pytest.fixture
+def ray(monkeypatch):
+    """Stands in for a cluster with no cores yet, on which every task runs out of memory."""
+    ray = Mock(["init", "remote", "wait", "get", "cancel", "shutdown"])
+    ray.exceptions = SimpleNamespace(
+        RayError=RayError, RayTaskError=RayTaskError, OutOfMemoryError=OutOfMemoryError
+    )
+    ray.submit = ray.remote.return_value.return_value.remote = Mock(side_effect=lambda *_: object())
+    ray.wait.side_effect = lambda references, **_: (references[:1], references[1:])
+    ray.get.side_effect = OutOfMemoryError
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    return ray
+
+
+SWEEP = ("sweep", "MovingTrap", "--agents", "es", "--seeds", *range(9), "--ray", "127.0.0.1:1")
+
+
+@pytest.mark.parametrize(("words", "in_flight"), [((), 9), (("--workers", 4), 4)])
+def test_a_cluster_sees_every_waiting_job_so_that_it_can_grow(words, in_flight, ray, command):
+    command(*SWEEP, *words, status=1)
+    assert max(len(call.args[0]) for call in ray.wait.call_args_list) == in_flight
+
+
+def test_a_job_that_runs_out_of_memory_is_tried_three_times(ray, command):
+    jobs = command(*SWEEP, status=1)["jobs"]
+    assert all("died 3 times. Its node ran out of memory" in job["error"] for job in jobs)
+    assert ray.submit.call_count == 3 * len(jobs)
+    assert ray.remote.call_args.kwargs["max_retries"] == 0  # or Ray would add its own, endlessly
+
+
+def test_workers_without_the_package_are_explained(ray, command):
+    ray.get.side_effect = RayTaskError
+    assert "on every node" in command(*SWEEP, status=1)["jobs"][0]["error"]
+
+
+def test_a_version_mismatch_is_an_error_without_a_traceback(ray, command):
+    ray.init.side_effect = RuntimeError("Version mismatch: The cluster was started with:\n Ray: 9")
+    assert "with: Ray: 9. Install the cluster's versions" in command(*SWEEP, status=2)
+
+
+def test_a_client_address_without_the_client_names_the_extra(ray, command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "grpc", None)
+    assert "ray[client]" in command(*SWEEP[:-1], "ray://127.0.0.1:1", status=2)
+    ray.init.assert_not_called()
+
+
+def test_the_private_instance_finds_the_file_that_keeps_its_probe_off_on_any_platform(ray):
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def init(*_, **options):
+        signal.signal(signal.SIGTERM, sys.exit)  # as Ray does
+        for platform in (posixpath, ntpath):
+            assert Path(platform.expanduser("~/ray_bootstrap_config.yaml")).is_file()
+        return SimpleNamespace(address_info={"gcs_address": "127.0.0.1:1"})
+
+    ray.init.side_effect = init
+    with loopback_ray(1) as address:
+        assert address == "127.0.0.1:1"
+    assert signal.getsignal(signal.SIGTERM) is handler
