@@ -9,12 +9,12 @@ import torch
 from stable_baselines3 import PPO, SAC
 
 from lorentz_gym.agents.learners.checkpoint import section
-from lorentz_gym.agents.learners.generators import PrivateGenerators, seed_generators
 from lorentz_gym.agents.learners.settings import ActorCriticSettings, PPOSettings
 from lorentz_gym.agents.runs import Run
 from lorentz_gym.envs.task import Task
 from lorentz_gym.runtime.errors import InputError
 from lorentz_gym.runtime.files import write_atomically
+from lorentz_gym.runtime.generators import seeded_globals
 
 # How the names of the actor's tensors begin, in the policies of PPO and SAC.
 _ACTOR = ("mlp_extractor.policy_net.", "action_net.", "log_std", "actor.")
@@ -41,8 +41,7 @@ def export_zip(run: Run, path: Path) -> None:
         )
     is_ppo = isinstance(settings, PPOSettings)
     widths = {"pi": list(settings.hidden), "vf" if is_ppo else "qf": list(settings.critic)}
-    with PrivateGenerators():
-        seed_generators(run.seed, torch.device("cpu"))
+    with seeded_globals(run.seed):
         model = (PPO if is_ppo else SAC)(
             "MlpPolicy",
             _Spaces(Task(run.system, run.observation_mode)),

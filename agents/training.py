@@ -13,7 +13,6 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from lorentz_gym.agents import runs
-from lorentz_gym.agents.learners.generators import PrivateGenerators
 from lorentz_gym.agents.learners.learner import Learner, checked_device, make_learner
 from lorentz_gym.agents.learners.settings import settings_for
 from lorentz_gym.agents.runs import Run, load_run
@@ -22,6 +21,7 @@ from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.survey import with_stated_frame
 from lorentz_gym.runtime.errors import InputError, require_count
 from lorentz_gym.runtime.files import output_folder
+from lorentz_gym.runtime.generators import PrivateGenerators
 from lorentz_gym.runtime.progress import Progress, silent
 from lorentz_gym.runtime.threads import thread_count, thread_limit
 

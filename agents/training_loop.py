@@ -11,7 +11,6 @@ from typing import Any
 
 from lorentz_gym.agents import runs
 from lorentz_gym.agents.learners.checkpoint import Checkpoint
-from lorentz_gym.agents.learners.generators import PrivateGenerators
 from lorentz_gym.agents.learners.learner import Learner
 from lorentz_gym.agents.runs import Run, load_run
 from lorentz_gym.agents.scoring.rollout import Rollout
@@ -20,6 +19,7 @@ from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.ensembles import has_fast_density
 from lorentz_gym.physics.protocol_file import write_protocol
 from lorentz_gym.runtime.errors import NumericalError
+from lorentz_gym.runtime.generators import PrivateGenerators
 from lorentz_gym.runtime.interrupts import deferred_interrupts
 from lorentz_gym.runtime.progress import Progress
 

@@ -18,13 +18,13 @@ from lorentz_gym.agents.learners.first_guess import (
     best_random_layers,
     within_bounds,
 )
-from lorentz_gym.agents.learners.generators import seed_generators
 from lorentz_gym.agents.learners.learner import layers_of, load_parts, save_parts, set_layers
 from lorentz_gym.agents.learners.settings import ActorCriticSettings, PPOSettings, SACSettings
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.generators import seed_generators
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _SAC_UPDATE_STEPS = 16  # of each environment, between chances to save
