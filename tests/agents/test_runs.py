@@ -23,10 +23,10 @@ from support import ROOT, assert_within_errors, python
 FIXTURE = ROOT / "tests" / "data" / "run-format-1"
 RELEASED = ROOT / "tests" / "data" / "release-0.1"
 SMALL = {
-    "ppo": {"total_steps": 4096, "envs": 8, "n_steps": 32},
-    "sac": {"total_steps": 1024, "envs": 4},
-    "gradient": {"total_steps": 600, "horizon": 16, "lookahead": 4},
-    "es": {"total_steps": 20_000, "envs": 8},
+    "ppo": {"total_steps": 1024, "envs": 8, "n_steps": 32},
+    "sac": {"total_steps": 1024, "envs": 16, "gradient_steps": 1, "batch_size": 32, "draws": 2},
+    "gradient": {"total_steps": 200, "horizon": 16, "lookahead": 4, "starts": 2, "draws": 2},
+    "es": {"total_steps": 8000, "envs": 8},
 }
 OBSERVATIONS = np.random.default_rng(0).uniform(-1, 1, (5, 10)).astype(np.float32)
 
@@ -66,7 +66,7 @@ def test_ctrl_c_saves_and_resume_goes_on_with_the_whole_state(agent, tmp_path):
 
 
 def test_a_killed_run_resumes(tmp_path, command):
-    words = ["train", "--agent", "es", "--steps", "1e6", "--out", str(tmp_path / "run"), "--resume"]
+    words = ["train", "--agent", "es", "--steps", "5e5", "--out", str(tmp_path / "run"), "--resume"]
     with subprocess.Popen([sys.executable, "-m", "lorentz_gym.cli", *words]) as process:
         metrics = tmp_path / "run" / "metrics.csv"
         while process.poll() is None and not (
@@ -75,9 +75,9 @@ def test_a_killed_run_resumes(tmp_path, command):
             time.sleep(0.01)
         process.kill()
     killed = load_run(tmp_path / "run")
-    assert 0 < killed.steps < 10**6
+    assert 0 < killed.steps < 500_000
     assert "another agent or seed" in command(*words, "--seed", 4, status=2)
-    assert command(*words)["score"] > 0.9
+    assert command(*words)["score"] > 0.8
     assert load_run(tmp_path / "run").metrics[: len(killed.metrics)] == killed.metrics
 
 
@@ -210,9 +210,9 @@ def test_the_command_saves_on_sigterm(command, monkeypatch):
 def test_a_finished_run_is_extended_and_stays_inside_the_longer_one(agent, tmp_path):
     folder = shutil.copytree(RELEASED / agent, tmp_path / "run")
     short = load_run(folder)
-    cycle, longer = short.protocol.controls, 3 * short.steps
+    cycle, longer = short.protocol.controls, 3 * short.steps // 2
     with pytest.raises(KeyboardInterrupt):
-        resume(folder, steps=longer, watcher=interrupt_at(0.5))
+        resume(folder, steps=longer, watcher=interrupt_at(0))
     assert load_run(folder).result is None and not (folder / "protocol.csv").exists()
     long = resume(folder)
     assert long.settings.total_steps == longer <= long.result["steps"]

@@ -68,7 +68,7 @@ def test_a_run_is_not_reused_after_a_centre_or_a_scale_changed(tmp_path):
 def test_a_dead_workers_job_is_retried_and_a_failed_job_costs_no_other(tmp_path):
     unconfined = line_system("k*x^2", {"force": "9*x"})
     jobs = [
-        Job(load_system("Ring"), "es", 0, {"total_steps": 500_000}),
+        Job(load_system("Ring"), "es", 0, {"total_steps": 200_000}),
         Job(unconfined, "gradient", 0),
     ]
     others, killed = set(multiprocessing.active_children()), []
@@ -82,7 +82,7 @@ def test_a_dead_workers_job_is_retried_and_a_failed_job_costs_no_other(tmp_path)
 
     threading.Thread(target=kill_the_first_worker, daemon=True).start()
     good, bad = sweep(jobs, tmp_path, at_once=1)
-    assert len(killed) == 1 and good["steps"] >= 500_000 and not good["error"]
+    assert len(killed) == 1 and good["steps"] >= 200_000 and not good["error"]
     assert bad["error"] and bad["value"] is None
 
 
