@@ -1,10 +1,11 @@
 # Every target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
+LOWEST ?= .venv-lowest
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
 SETUP := pyproject.toml constraints.txt
 
-.PHONY: train test lint benchmark leaderboard clients
+.PHONY: train test lint docs lowest benchmark invariance leaderboard clients
 
 train: .venv/.base
 	$(BIN)/python train.py $(ARGS)
@@ -18,8 +19,22 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	PYTHONPATH=src $(BIN)/lint-imports --no-cache
 
+docs: .venv/.dev
+	$(BIN)/mkdocs build $(ARGS)
+
+# Each dependency at the lowest version that pyproject.toml allows. pip cannot resolve that; uv can.
+lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct --editable ".[ray]"
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --editable ".[dev]"
+	$(LOWEST)/bin/python -m pytest $(ARGS)
+
 benchmark: .venv/.benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
+
+invariance: .venv/.dev
+	$(BIN)/python -m benchmarks.invariance $(ARGS)
 
 leaderboard: .venv/.base
 	$(BIN)/lorentz-gym sweep --plan benchmarks/leaderboard.toml --out runs/leaderboard
@@ -30,7 +45,7 @@ leaderboard: .venv/.base
 clients: $(SETUP)
 	$(PYTHON) -m venv .venv-clients
 	.venv-clients/bin/python $(INSTALL) . --requirement examples/clients/requirements.txt
-	for client in sb3_subprocess zoo rllib torchrl_ppo; do \
+	for client in sb3_subprocess zoo rllib torchrl_ppo recurrent_ppo single_file_ppo enter_benchmark; do \
 		.venv-clients/bin/python examples/clients/$$client.py || exit 1; \
 	done
 	.venv-clients/bin/python -m pytest tests/envs/test_contract.py tests/envs/test_vector.py

@@ -6,8 +6,6 @@ import subprocess
 import sys
 import zipfile
 
-import lorentz_gym
-from lorentz_gym import theory_baselines
 from support import ROOT, python
 
 SOURCES = ("src", "runtime", "physics", "theory_baselines", "envs", "agents", "reports", "cli")
@@ -40,10 +38,3 @@ def test_a_wheel_holds_one_package_and_trains_from_a_read_only_folder(tmp_path):
     printed = python("-B", "-c", script, *words, cwd=tmp_path, PYTHONPATH=site)
     assert json.loads(printed)["best"]["played"] > 3.9648
     assert sorted(site.rglob("*")) == files  # nothing needed writing there
-
-
-def test_every_public_name_exists_and_is_documented():
-    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
-    for module in (lorentz_gym, theory_baselines):
-        for name in module.__all__:
-            assert getattr(module, name).__doc__ and name in manual, name

@@ -1,0 +1,55 @@
+site_name: lorentz-gym
+site_description: A reinforcement-learning benchmark for stochastic thermodynamics
+site_dir: build/site
+use_directory_urls: false # so that the pages also open straight from the disk
+strict: true
+exclude_docs: |
+  *.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - index.md
+  - Getting started: [install.md, tutorial.md]
+  - Physics: [environments.md, systems.md, accuracy.md, theory.md, optima.md]
+  - Agents: [scoring.md, training.md, benchmark.md]
+  - Look-up: [commands.md, formats.md, reference.md]
+  - The project: [performance.md, architecture.md]
+
+theme:
+  name: readthedocs
+  highlightjs: false # it would be fetched from the web; Pygments colours the code instead
+extra_css: [site.css]
+
+markdown_extensions:
+  - toc:
+      permalink: true
+  - pymdownx.highlight:
+      noclasses: true
+  - pymdownx.superfences
+
+hooks: [docs/reference.py]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
