@@ -13,6 +13,7 @@ from lorentz_gym.agents import runs
 from lorentz_gym.agents.learners.checkpoint import Checkpoint
 from lorentz_gym.agents.learners.learner import Learner
 from lorentz_gym.agents.runs import Run, load_run
+from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.agents.scoring.rollout import Rollout
 from lorentz_gym.agents.scoring.score import Score, score_policy
 from lorentz_gym.envs.task import Task
@@ -49,6 +50,7 @@ class TrainingLoop:
         self._run, self._learner = run, learner
         self._generators, self._watcher = generators, watcher
         self._metrics = list(run.metrics)
+        self._saved_steps = run.steps if run.metrics else None
         self._began = time.monotonic() - (self._metrics[-1]["seconds"] if self._metrics else 0)
         exact = has_fast_density(run.system) and run.particles is None
         self._monitor_backend = "density" if exact else "particles"
@@ -84,15 +86,15 @@ class TrainingLoop:
         # Signals wait for the end of an update, so that none is saved half done.
         with deferred_interrupts() as interrupt, _tensorboard(self._run.folder) as board:
             if not self._metrics:
-                self._save(board)
+                self._save_if_possible(board)
             while learner.steps < total and not interrupt.received:
                 learner.update()
                 if self._checkpoint_is_due():
-                    self._save(board)
+                    self._save_if_possible(board)
                 if self._watcher is not None:
                     with self._generators.suspended():
                         self._watcher(learner.steps, total, self._metrics[-1]["value"])
-            if learner.steps > self._metrics[-1]["steps"]:
+            if learner.steps != self._saved_steps:
                 self._save(board)
         interrupt.deliver(self._how_to_go_on())
 
@@ -110,15 +112,27 @@ class TrainingLoop:
             or self._seconds() > last["seconds"] + _LONGEST_GAP
         )
 
+    def _save_if_possible(self, board: Any) -> None:
+        """A checkpoint on the way can be missed, as long as the last one is saved."""
+        try:
+            self._save(board)
+        except PermissionError as error:
+            warnings.warn(f"A checkpoint was not saved. {error}", stacklevel=5)
+
     def _save(self, board: Any) -> None:
-        learner, run = self._learner, self._run
-        policy = learner.policy()
+        learner, policy = self._learner, self._learner.policy()
+        if not self._metrics or self._metrics[-1]["steps"] < learner.steps:
+            self._measure(policy, board)
+        runs.save_checkpoint(self._run.folder, Checkpoint(policy, learner.state(), self._metrics))
+        self._saved_steps = learner.steps
+
+    def _measure(self, policy: NetworkPolicy, board: Any) -> None:
+        run, steps = self._run, self._learner.steps
         played = self._monitor.brief(policy, run.seed, _MONITOR_CYCLES[self._monitor_backend])
         value = run.system.objective.of(*played.totals).mean().item()
-        self._metrics.append({"steps": learner.steps, "seconds": self._seconds(), "value": value})
-        runs.save_checkpoint(run.folder, Checkpoint(policy, learner.state(), self._metrics))
+        self._metrics.append({"steps": steps, "seconds": self._seconds(), "value": value})
         if board is not None:
-            board.add_scalar("value", value, learner.steps)
+            board.add_scalar("value", value, steps)
 
 
 def _final_score(run: Run, progress: Progress) -> Score:

@@ -15,6 +15,7 @@ from typing import Any
 
 from lorentz_gym.runtime.errors import InputError
 
+PATIENCE = 3.0  # seconds to wait for a locked file
 _RETRY_SECONDS = 0.05
 
 
@@ -35,11 +36,11 @@ def output_folder(path: str | os.PathLike[str]) -> Path:
         ) from None
 
 
-def write_atomically(path: Path, data: bytes, patience: float = 3.0) -> None:
+def write_atomically(path: Path, data: bytes, patience: float | None = None) -> None:
     """After a crash at any moment `path` holds either its old contents or all of `data`.
 
     Windows cannot replace a file that any program has open. Most soon let go, so this tries for
-    `patience` seconds before it raises a PermissionError that says what to do.
+    a few seconds, or for `patience`, before it raises a PermissionError that says what to do.
     """
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
@@ -47,7 +48,7 @@ def write_atomically(path: Path, data: bytes, patience: float = 3.0) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        _replace(draft, path, time.monotonic() + patience)
+        _replace(draft, path, time.monotonic() + (PATIENCE if patience is None else patience))
     finally:
         draft.unlink(missing_ok=True)
 

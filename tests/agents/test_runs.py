@@ -288,3 +288,19 @@ def test_a_run_shows_itself_in_one_line():
     finished, unfinished = load_run(RELEASED / "es"), load_run(RELEASED / "es-unfinished")
     assert f"score={finished.result['score']:.6g}" in repr(finished) and len(repr(finished)) < 200
     assert "finished=False" in repr(unfinished) and "<td>7</td>" in unfinished._repr_html_()
+
+
+def test_other_locked_files_cost_no_training(locked, tmp_path, monkeypatch):
+    def watcher(steps, total, value):
+        locked.clear()
+        locked.add("checkpoint.safetensors" if steps < total else "protocol.csv")
+
+    monkeypatch.setattr("lorentz_gym.runtime.files.PATIENCE", 0)
+    with (
+        pytest.warns(UserWarning, match="checkpoint was not saved"),
+        pytest.raises(PermissionError, match=r"protocol\.csv, which may be open"),
+    ):
+        train("MovingTrap", tmp_path, agent="es", settings={"total_steps": 20_000}, watcher=watcher)
+    trained = load_run(tmp_path)
+    locked.clear()
+    assert trained.steps >= 20_000 and resume(tmp_path).metrics == trained.metrics
