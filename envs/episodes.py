@@ -1,13 +1,16 @@
 """Join ensembles and a task into a batch of running episodes. Every environment is one of these."""
 
 import functools
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
+from lorentz_gym.envs.step_count import STEP_COUNT
 from lorentz_gym.envs.task import OBSERVATION_LIMIT, Task
 from lorentz_gym.physics.ensembles import default_backend, make_ensembles
 from lorentz_gym.physics.system import System
@@ -35,31 +38,55 @@ class Episodes:
         self.task, system = task, task.system
         self.ensembles = make_ensembles(system, backend, count, particles, threads)
         self.everyone = np.arange(count := int(count))
-        self.length = task.episode_steps
+        self.systems = [system] * count
         self.steps = np.zeros(count, np.int64)
         self.controls = np.tile(system.start, (count, 1))
         self.ledger = np.zeros((1 + len(ENERGIES), count))
         self.observations = np.zeros((count, *task.observation_space().shape), np.float32)
-        allowed = system.controls
-        self._bounds = np.array([allowed.centre, allowed.radius, allowed.ball])
-        self._objective = np.array(system.objective)
-        self._clocks = task.clocks
-        self._dt, self._end = system.dt, system.end
+        self._bounds = np.empty((count, 3, len(system.start)))
+        self._objectives = np.empty((count, len(system.objective)))
+        self._actions = np.empty(self.controls.shape)
+        self._starts, self._ends = np.empty((2, *self.controls.shape))
+        self._tabulate(slice(None), system)
+        self._clocks, self._dt = task.clocks, system.dt
+        self._last_step = system.steps if system.is_transition else None
         self._unstarted = set(range(count))
-        self._reference = lorentz_rewards(system) if task.reward == "regret" else None
+        regret = task.reward == "regret"
+        self._references = [_reference_for(system, task.reference)] * count if regret else []
+
+    def _tabulate(self, rows: int | slice, system: System) -> None:
+        allowed = system.controls
+        self._bounds[rows] = allowed.centre, allowed.radius, allowed.ball
+        self._objectives[rows] = system.objective
+        self._starts[rows], self._ends[rows] = system.start, system.last_control
+
+    def set_system(self, member: int, system: System) -> None:
+        """Give one member other parameters, though not another clock. It then needs a reset."""
+        if system is self.systems[member]:
+            return
+        reference = _reference_for(system, self.task.reference) if self._references else None
+        self.ensembles.set_system(member, system)
+        self._unstarted.add(member)
+        self.systems[member] = system
+        self._tabulate(member, system)
+        if reference is not None:
+            self._references[member] = reference
 
     def reset(self, members: Array, generators: list[np.random.Generator]) -> None:
+        """Begin an episode for each of `members`, with noise from its generator."""
+        STEP_COUNT.follow_parent()
         for member, rng in zip(members.tolist(), generators, strict=True):
             self.ensembles.reset(member, rng)
             self._unstarted.discard(member)
-        self.controls[members], self.steps[members] = self.task.system.start, 0
+        self.controls[members] = self._starts[members]
         self.ensembles.advance(members, self.controls, 0.0)
-        self.ledger[:, members] = 0
-        self.ledger[-1, members] = self.ensembles.readings[members, 1]
-        self._observe(members, 0)
+        self._record(members, False)
 
     def checked_actions(self, actions: ArrayLike, shape: tuple[int, ...]) -> Array:
-        """`actions` as one row for each member, if they have `shape`."""
+        """`actions` as one row for each member, if they have `shape`. Use it at once."""
+        if type(actions) is np.ndarray and actions.shape == shape and actions.dtype.kind == "f":
+            self._actions[...] = actions  # the usual case, without a new array
+            return self._actions
         try:
             array = np.array(actions, dtype=float, order="C")
         except (TypeError, ValueError):
@@ -75,61 +102,80 @@ class Episodes:
         """One control step for `members`. `actions` is float64, with a row for every member."""
         if self._unstarted and not self._unstarted.isdisjoint(members.tolist()):
             raise ResetNeeded("The episode has not begun, or has terminated. Call reset first.")
-        kernels, ensembles = _kernels(), self.ensembles
-        if not kernels.decode(members, actions, self._bounds, self.controls):
+        if not _kernels().decode(members, actions, self._bounds, self.controls):
             row = actions[members][np.isnan(actions[members]).any(1)][0]
             raise InputError(f"The action {row} holds a NaN. Check that the policy is finite.")
-        ensembles.advance(members, self.controls, self._dt)
-        kernels.account(members, ensembles.readings, self._objective, self.ledger)
-        self._observe(members, 1)
-        if self._end is not None:
-            self._finish(members[self.steps[members] == self.length])
-        if self._reference is not None:
-            self.ledger[0, members] -= self._reference_at(self.steps[members] - 1, self._reference)
+        self.ensembles.advance(members, self.controls, self._dt)
+        latest = self._record(members, True)
+        STEP_COUNT.cell[0] += len(members)
+        if latest == self._last_step:
+            self._finish(members[self.steps[members] == self._last_step])
+        if self._references:
+            self.ledger[0, members] -= self._reference_rewards(members)
 
-    def _observe(self, members: Array, tick: int) -> None:
-        _kernels().observe(
+    def _record(self, members: Array, stepped: bool) -> int:
+        return _kernels().record(
             members,
-            tick,
+            stepped,
             self.steps,
             self.ensembles.readings,
             self.controls,
             self._bounds,
+            self._objectives,
             self._clocks,
             OBSERVATION_LIMIT,
+            self.ledger,
             self.observations,
         )
 
     def _finish(self, members: Array) -> None:
         """A transition's last step includes the jump to its final control."""
-        if len(members):
-            last_step = self.ledger[:-1, members]
-            self.controls[members] = self._end
-            self.ensembles.advance(members, self.controls, 0.0)
-            _kernels().account(members, self.ensembles.readings, self._objective, self.ledger)
-            self.ledger[:-1, members] += last_step
-            self._unstarted.update(members.tolist())
+        last_step = self.ledger[:-1, members]
+        self.controls[members] = self._ends[members]
+        self.ensembles.advance(members, self.controls, 0.0)
+        _kernels().account(members, self.ensembles.readings, self._objectives, self.ledger)
+        self.ledger[:-1, members] += last_step
+        self._unstarted.update(members.tolist())
 
-    def _reference_at(self, steps: Array, reference: Array) -> Array:
-        """The reference's rewards, whose last cycle repeats for ever."""
-        cycle = self.task.system.steps
-        return reference[np.minimum(steps, len(reference) - cycle + steps % cycle)]
+    def _reference_rewards(self, members: Array) -> Array | list[float]:
+        """What each member's reference earned in the step that was just taken."""
+        steps, references = self.steps[members] - 1, self._references
+        if references.count(references[0]) == len(references):
+            return references[0].at(steps)
+        return [references[i].at(step) for i, step in zip(members, steps, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Reference:
+    """A protocol's reward in each step after a reset. The last `cycle` of them repeat for ever."""
+
+    rewards: Array
+    cycle: int
+
+    def at(self, steps: Array) -> Any:
+        return self.rewards[np.minimum(steps, len(self.rewards) - self.cycle + steps % self.cycle)]
 
 
 @functools.lru_cache(maxsize=16)
-def lorentz_rewards(system: System) -> Array:
-    """Each step's reward under the Lorentz protocol, from a reset until its cycles repeat."""
-    from lorentz_gym.theory_baselines import lorentz_protocol  # only regret needs the theory
+def _reference_for(system: System, name: str) -> _Reference:
+    """Play the named protocol from a reset until its cycles repeat."""
+    from lorentz_gym import theory_baselines as theory  # only regret needs the theory
 
-    actions = system.controls.action(lorentz_protocol(system).protocol.controls)
+    if name == "lorentz":
+        protocol = theory.lorentz_protocol(system).protocol
+    else:
+        protocol = theory.best_protocol(system, free_period=name == "best_free_period").protocol
+    actions = system.controls.action(protocol.controls)
     episodes = Episodes(Task(system, "clock"), default_backend(system), 1, 2**17)
     episodes.reset(episodes.everyone, [np.random.default_rng(0)])
+    most_steps = system.steps * (200 if system.has_density else 4)
     cycles: list[list[float]] = []
-    for _ in range(1 if system.is_transition else 200 if system.has_density else 4):
-        cycles.append([])
-        for action in actions:
-            episodes.step(episodes.everyone, action[None].copy())
-            cycles[-1].append(episodes.ledger[0, 0])
-        if len(cycles) > 1 and np.ptp(cycles[-2:], axis=0).max() <= 1e-8 * system.kT:
-            break
-    return np.ravel(cycles)
+    with STEP_COUNT.paused():
+        for _ in range(1 if system.is_transition else max(most_steps // len(actions), 2)):
+            cycles.append([])
+            for action in actions:
+                episodes.step(episodes.everyone, action[None].copy())
+                cycles[-1].append(episodes.ledger[0, 0])
+            if len(cycles) > 1 and np.ptp(cycles[-2:], axis=0).max() <= 1e-8 * system.kT:
+                break
+    return _Reference(np.ravel(cycles), len(actions))

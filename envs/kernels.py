@@ -9,7 +9,7 @@ CENTRE, RADIUS, BALL = range(3)
 REWARD, W_OUT, W_NC, Q_OUT, ENERGY = range(5)
 
 
-@entry_point("b1(i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])")
+@entry_point("b1(i8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, ::1])")
 def decode(members: Array, actions: Array, bounds: Array, controls: Array) -> bool:
     """`ControlSet.from_action`, in place. On a NaN it changes nothing and returns False."""
     size = actions.shape[1]
@@ -21,48 +21,72 @@ def decode(members: Array, actions: Array, bounds: Array, controls: Array) -> bo
         for i in range(size):
             squares = 0.0
             for j in range(size):
-                if bounds[BALL, j] == bounds[BALL, i]:
+                if bounds[member, BALL, j] == bounds[member, BALL, i]:
                     squares += min(actions[member, j] ** 2, 1.0)
             clipped = min(max(actions[member, i], -1.0), 1.0) / max(math.sqrt(squares), 1.0)
-            controls[member, i] = bounds[CENTRE, i] + bounds[RADIUS, i] * clipped
+            controls[member, i] = bounds[member, CENTRE, i] + bounds[member, RADIUS, i] * clipped
     return True
 
 
-@entry_point("void(i8[::1], f8[:, ::1], f8[::1], f8[:, ::1])")
-def account(members: Array, readings: Array, objective: Array, ledger: Array) -> None:
+@entry_point("void(i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])")
+def account(members: Array, readings: Array, objectives: Array, ledger: Array) -> None:
     """Turn the ensembles' readings into the step's energies and reward."""
     for member in members:
         jumped, relaxed, w_nc = readings[member, 0], readings[member, 1], readings[member, 2]
         w_out, q_out = ledger[ENERGY, member] - jumped, w_nc + jumped - relaxed
-        ledger[REWARD, member] = objective[0] * w_out + objective[1] * w_nc + objective[2] * q_out
+        ledger[REWARD, member] = (
+            objectives[member, 0] * w_out
+            + objectives[member, 1] * w_nc
+            + objectives[member, 2] * q_out
+        )
         ledger[W_OUT, member], ledger[W_NC, member], ledger[Q_OUT, member] = w_out, w_nc, q_out
         ledger[ENERGY, member] = relaxed
 
 
 @entry_point(
-    "void(i8[::1], i8, i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8, f4[:, ::1])"
+    "i8(i8[::1], b1, i8[::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8,"
+    " f8[:, ::1], f4[:, ::1])"
 )
-def observe(
+def record(
     members: Array,
-    tick: int,
+    stepped: bool,
     steps: Array,
     readings: Array,
     controls: Array,
     bounds: Array,
+    objectives: Array,
     clocks: Array,
     limit: float,
+    ledger: Array,
     observations: Array,
-) -> None:
-    """Move the clocks on by `tick`. Write moments and control if there is room, then the clock."""
+) -> int:
+    """Write the ledger and the observations after a step, or else after a reset.
+
+    An observation has the moments and the control if there is room, and then the clock. Returns
+    the most steps that any of `members` has now taken.
+    """
+    if stepped:
+        account(members, readings, objectives, ledger)
+    latest = 0
     first_clock, moments = observations.shape[1] - clocks.shape[1], readings.shape[1] - 3
     for member in members:
-        steps[member] += tick
+        if stepped:
+            steps[member] += 1
+        else:
+            steps[member] = 0
+            for row in range(ENERGY):
+                ledger[row, member] = 0.0
+            ledger[ENERGY, member] = readings[member, 1]
+        latest = max(latest, steps[member])
         for k in range(first_clock):
             if k < moments:
                 value = readings[member, 3 + k]
             else:
                 i = k - moments
-                value = (controls[member, i] - bounds[CENTRE, i]) / bounds[RADIUS, i]
+                value = (controls[member, i] - bounds[member, CENTRE, i]) / bounds[
+                    member, RADIUS, i
+                ]
             observations[member, k] = min(max(value, -limit), limit)
         for k in range(clocks.shape[1]):
             observations[member, first_clock + k] = clocks[steps[member] % clocks.shape[0], k]
+    return latest

@@ -3,21 +3,42 @@
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
+from gymnasium.envs.registration import EnvSpec
 
+from lorentz_gym.envs.keywords import plain
 from lorentz_gym.physics.definition.built_in import BUILT_IN
 
 if TYPE_CHECKING:
     from lorentz_gym.physics.catalog import SystemLike
 
+_ENTRY_POINT = "lorentz_gym.envs.single:LorentzEnv"
+
 
 def register(env_id: str, system: "SystemLike", /, **defaults: Any) -> None:
-    """Make `system` available to `gym.make` and `gym.make_vec` as `env_id`, like "Lab/Motor-v0".
+    """Give a system an id for `gym.make`, `gym.make_vec` and `score_policy`.
 
-    `defaults` are keywords of the environment, or values for the system's parameters.
+    Args:
+        env_id: The new id, like "Lab/Motor-v0".
+        system: A system, its name or its file. Its whole definition is stored with the id.
+        **defaults: Keywords of the environment, or values for the system's parameters.
+
+    Example:
+        >>> lorentz_gym.register("Lab/Demon-v0", "Ring", particles=1, torque=2)
     """
     from lorentz_gym.physics.catalog import load_system  # sympy is slow to import
 
-    _register(env_id, {"system": load_system(system).to_dict(), **defaults})
+    keywords = stored_keywords(system) or {"system": system}
+    _register(env_id, plain(keywords | {"system": load_system(keywords["system"])} | defaults))
+
+
+def stored_keywords(source: object) -> dict[str, Any] | None:
+    """The keywords of one of our specs or registered ids, or None if `source` is neither."""
+    if isinstance(source, str):
+        source = gymnasium.registry.get(source.rpartition(":")[2])
+    if isinstance(source, EnvSpec) and source.entry_point == _ENTRY_POINT:
+        limit = {"max_episode_steps": source.max_episode_steps} if source.max_episode_steps else {}
+        return {"system": None} | limit | source.kwargs
+    return None
 
 
 def register_built_in() -> None:
@@ -29,7 +50,8 @@ def register_built_in() -> None:
 def _register(env_id: str, keywords: dict[str, Any]) -> None:
     gymnasium.register(
         env_id,
-        entry_point="lorentz_gym.envs.single:LorentzEnv",
+        entry_point=_ENTRY_POINT,
         vector_entry_point="lorentz_gym.envs.vector:LorentzVectorEnv",
+        max_episode_steps=keywords.pop("max_episode_steps", None),
         kwargs=keywords,
     )

@@ -1,39 +1,40 @@
 """One environment."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
+import numpy as np
 from numpy.typing import ArrayLike
 
-from lorentz_gym.envs.episodes import Episodes
-from lorentz_gym.envs.task import CYCLES, PARTICLES, Task
-from lorentz_gym.physics.catalog import SystemLike, load_system
+from lorentz_gym.envs.base import METADATA, BaseEnv
+from lorentz_gym.envs.keywords import Keywords
+from lorentz_gym.envs.outer_wrappers import take_stray_parameters
+from lorentz_gym.envs.task import PARTICLES
+from lorentz_gym.physics.catalog import SystemLike
+from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
-from lorentz_gym.runtime.errors import require_choice
-
-METADATA = {"render_modes": ["rgb_array"], "render_fps": 20}
 
 
-def checked_render_mode(render_mode: str | None) -> str | None:
-    if render_mode is not None:
-        require_choice("render mode", render_mode, ["rgb_array"])
-    return render_mode
-
-
-def draw(episodes: Episodes, member: int) -> Array:
-    """One member's frame."""
-    from lorentz_gym.envs.rendering import renderer_for  # loads matplotlib
-
-    system = episodes.task.system
-    positions, time = episodes.ensembles.positions(member), episodes.steps[member] * system.dt
-    return renderer_for(system).frame(positions, episodes.controls[member], time)
-
-
-class LorentzEnv(gymnasium.Env[Array, Any]):
+class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
     """A driven Langevin ensemble. The action is the control, and the reward the objective gained.
 
-    docs/environments.md describes the spaces and keywords. Any further keyword sets a parameter
-    of the system.
+    Args:
+        system: A system, its name or its file.
+        backend: "particles", or "density" for the infinite ensemble.
+        particles: The size of the ensemble.
+        observation: "moments", or "clock" for the clock alone.
+        reward: "work", or "regret" for the work less a reference protocol's in the same step.
+        reference: That protocol: "lorentz" (the default), "best" or "best_free_period".
+        cycles: An engine's episode. It is 4 unless `max_episode_steps` is given.
+        max_episode_steps: The step at which an episode is truncated.
+        threads: The most threads to simulate on.
+        render_mode: None or "rgb_array".
+        **parameters: Values for the system's parameters.
+
+    Example:
+        >>> env = gym.make("LorentzGym/Ring-v0", torque=3)
+        >>> observation, info = env.reset(seed=0, options={"kT": 2})
     """
 
     metadata = METADATA
@@ -46,38 +47,89 @@ class LorentzEnv(gymnasium.Env[Array, Any]):
         particles: int = PARTICLES,
         observation: str = "moments",
         reward: str = "work",
-        cycles: int = CYCLES,
+        reference: str | None = None,
+        cycles: int | None = None,
+        max_episode_steps: int | None = None,
         threads: int | None = None,
         render_mode: str | None = None,
         **parameters: float,
     ) -> None:
-        self.render_mode = checked_render_mode(render_mode)
-        self.system = load_system(system, **parameters)
-        task = Task(self.system, observation, reward, cycles)
-        self._episodes = Episodes(task, backend, 1, particles, threads)
-        self.substeps = self._episodes.ensembles.substeps
-        self.observation_space = task.observation_space()
-        self.action_space = task.action_space()
-        self._shape, self._terminates = self.system.start.shape, self.system.is_transition
+        super().__init__(
+            1,
+            system,
+            parameters,
+            Keywords(observation, backend, particles, reward, reference),
+            cycles=cycles,
+            max_episode_steps=max_episode_steps,
+            threads=threads,
+            render_mode=render_mode,
+        )
+        task = self._episodes.task
+        self.observation_space, self.action_space = task.observation_space(), task.action_space()
+        self._shape = task.system.start.shape
+
+    @property
+    def system(self) -> System:
+        """The system, with the parameters of the current episode."""
+        return self._episodes.systems[0]
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The source of all noise. Setting it takes effect at once, also in mid-episode."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, value: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = value, -1
+
+    def _shown(self, values: tuple[float, ...]) -> float:
+        return values[0]
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | None = None, options: Mapping[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode, in the stationary state of the system's first control.
+
+        Args:
+            seed: Restarts the noise.
+            options: Values of parameters for this episode only, like `{"kT": 2}`.
+
+        Returns:
+            The observation, and an `info` as from `step`.
+        """
+        wrappers = self._note_wrappers()
+        for wrapper in wrappers:
+            for name, value in take_stray_parameters(wrapper, self.system.parameters).items():
+                self._set_parameter(name, value, [0])
+        limited = any(isinstance(wrapper, gymnasium.wrappers.TimeLimit) for wrapper in wrappers)
+        self._choose_length(limited or self._step_limit < np.inf)
+        self._apply(self._parameters.systems(options or {}, [0]))
         super().reset(seed=seed)
         self._episodes.reset(self._episodes.everyone, [self.np_random])
-        return self._episodes.observations[0].copy(), self._report()[1]
+        return self._episodes.observations[0].copy(), _report(self._episodes.ledger)[1]
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Jump to a control, and hold it for `dt`.
+
+        Args:
+            action: The control (m,), with its bounds mapped onto [−1, 1].
+
+        Returns:
+            The observation, the reward, whether a transition has ended, whether the episode is
+            cut short, and `info`: the step's `w_out`, `w_nc` and `q_out`, and the `energy` ⟨U⟩.
+        """
         episodes = self._episodes
         episodes.step(episodes.everyone, episodes.checked_actions(action, self._shape))
-        over = episodes.steps.item() >= episodes.length
-        terminated = over and self._terminates
-        reward, info = self._report()
-        return episodes.observations[0].copy(), reward, terminated, over and not terminated, info
-
-    def _report(self) -> tuple[float, dict[str, float]]:
-        reward, w_out, w_nc, q_out, energy = self._episodes.ledger.ravel().tolist()
-        return reward, {"w_out": w_out, "w_nc": w_nc, "q_out": q_out, "energy": energy}
+        steps = episodes.steps.item()
+        reward, info = _report(episodes.ledger)
+        observation = episodes.observations[0].copy()
+        return observation, reward, steps >= self._terminate_at, steps >= self._truncate_at, info
 
     def render(self) -> Any:
-        return draw(self._episodes, 0) if self.render_mode else None
+        """An RGB image (384, 512, 3) of potential, force and ensemble, if `render_mode` is set."""
+        return self._frame(0) if self.render_mode else None
+
+
+def _report(ledger: Array) -> tuple[float, dict[str, float]]:
+    reward, w_out, w_nc, q_out, energy = ledger.ravel().tolist()
+    return reward, {"w_out": w_out, "w_nc": w_nc, "q_out": q_out, "energy": energy}

@@ -12,6 +12,7 @@ from lorentz_gym.runtime.errors import require_choice, require_count
 
 OBSERVATIONS = ("moments", "clock")
 REWARDS = ("work", "regret")
+REFERENCES = ("lorentz", "best", "best_free_period")
 OBSERVATION_LIMIT = 10.0
 PARTICLES = 1024
 CYCLES = 4
@@ -19,17 +20,27 @@ CYCLES = 4
 
 @dataclass(frozen=True)
 class Task:
-    """An observation is the ensemble's moments, the control as an action, and last the clock."""
+    """An observation is the ensemble's moments, the control as an action, and last the clock.
+
+    Attributes:
+        system: The base system, which sets the spaces and the clock.
+        observation: "moments", or "clock" for the clock alone.
+        reward: "work", or "regret" for the work less that of a reference protocol.
+        cycles: The length of an engine's episode.
+        reference: The protocol that regret is measured from.
+    """
 
     system: System
     observation: str = "moments"
     reward: str = "work"
     cycles: int = CYCLES
+    reference: str = "lorentz"
 
     def __post_init__(self) -> None:
         require_choice("observation", self.observation, OBSERVATIONS)
         require_choice("reward", self.reward, REWARDS)
         require_count("cycles", self.cycles, limits.CYCLES)
+        require_choice("reference", self.reference, REFERENCES)
 
     @property
     def episode_steps(self) -> int:

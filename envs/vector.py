@@ -1,6 +1,6 @@
 """Many environments stepped by one kernel call."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,31 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from lorentz_gym.envs.episodes import ENERGIES, Episodes
-from lorentz_gym.envs.single import METADATA, checked_render_mode, draw
-from lorentz_gym.envs.task import CYCLES, PARTICLES, Task
-from lorentz_gym.physics.catalog import SystemLike, load_system
+from lorentz_gym.envs.base import METADATA, BaseEnv
+from lorentz_gym.envs.episodes import ENERGIES
+from lorentz_gym.envs.keywords import Keywords
+from lorentz_gym.envs.task import PARTICLES
+from lorentz_gym.physics.catalog import SystemLike
+from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
-from lorentz_gym.runtime.errors import InputError, require_choice, require_count
+from lorentz_gym.runtime.errors import InputError, require_choice
 
 _MASKS = tuple(f"_{name}" for name in ENERGIES)
 
 
-class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
-    """Equal, bit for bit, to a `SyncVectorEnv` of `LorentzEnv`s with the same keywords."""
+class LorentzVectorEnv(BaseEnv, VectorEnv[Array, Any, Array]):
+    """Equal, bit for bit, to a `SyncVectorEnv` of `LorentzEnv`s with the same keywords.
+
+    Args:
+        num_envs: The number of environments.
+        system: A system, its name or its file.
+        autoreset_mode: "NextStep", "SameStep" or "Disabled", or Gymnasium's enum.
+        **parameters: For each parameter a number, or a list with one for each environment.
+            The other keywords are those of `LorentzEnv`.
+
+    Example:
+        >>> envs = gym.make_vec("LorentzGym/Ring-v0", 3, torque=[2, 3, 4])
+    """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
@@ -34,34 +47,66 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
         particles: int = PARTICLES,
         observation: str = "moments",
         reward: str = "work",
-        cycles: int = CYCLES,
+        reference: str | None = None,
+        cycles: int | None = None,
         threads: int | None = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
-        **parameters: float,
+        **parameters: float | Sequence[float],
     ) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
             require_choice("autoreset mode", autoreset_mode, [m.value for m in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
-        self.render_mode = checked_render_mode(render_mode)
-        self.system = load_system(system, **parameters)
-        task = Task(self.system, observation, reward, cycles)
-        self._episodes = Episodes(task, backend, num_envs, particles, threads)
-        self.num_envs, self.substeps = int(num_envs), self._episodes.ensembles.substeps
+        super().__init__(
+            num_envs,
+            system,
+            parameters,
+            Keywords(observation, backend, particles, reward, reference),
+            cycles=cycles,
+            max_episode_steps=max_episode_steps,
+            threads=threads,
+            render_mode=render_mode,
+        )
+        task, self.num_envs = self._episodes.task, int(num_envs)
         self.single_observation_space = task.observation_space()
         self.single_action_space = task.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._terminate_at = task.episode_steps if self.system.is_transition else np.inf
-        self._truncate_at = np.inf if self.system.is_transition else task.episode_steps
-        if max_episode_steps is not None:
-            limit = require_count("max_episode_steps", max_episode_steps)
-            self._truncate_at = min(self._truncate_at, limit)
         self._generators = np.random.default_rng().spawn(self.num_envs)
         self._all = np.ones(self.num_envs, bool)
         self._ended: Array | None = None  # which episodes await a reset, if any does
+
+    @property
+    def system(self) -> System:
+        """The base system. `systems` has each environment's own."""
+        return self.base_system
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Setting it gives every environment new noise at once, also in mid-episode."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, value: np.random.Generator) -> None:
+        self._generators = np.random.default_rng(value.integers(2**63, size=4)).spawn(self.num_envs)
+        self._np_random, self._np_random_seed = value, -1
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """A parameter or attribute, with one entry for each environment."""
+        if name in self.base_system.parameters:
+            return self._parameter(name)
+        return self.systems if name == "system" else (getattr(self, name),) * self.num_envs
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set a parameter, from each environment's next reset on. Any other name is refused.
+
+        Args:
+            name: The parameter. It cannot be `dt` or `steps`.
+            values: A number, or a list with a number for each environment, or None to skip it.
+        """
+        self._set_parameter(name, values, range(self.num_envs))
 
     def reset(
         self,
@@ -69,8 +114,19 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        """Environment i gets seed + i. `options={"reset_mask": mask}` resets only some."""
-        mask = np.asarray((options or {}).get("reset_mask", self._all))
+        """Begin new episodes.
+
+        Args:
+            seed: Environment i gets seed + i, or its entry of a list.
+            options: Values of parameters for these episodes only, as numbers or lists.
+                `"reset_mask"`, an array of bools, resets only some environments.
+
+        Returns:
+            Observations (num_envs, k), and an `info` as from `step`.
+        """
+        self._note_wrappers()
+        values = dict(options or {})
+        mask = np.asarray(values.pop("reset_mask", self._all))
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
             seed = [None if seed is None else int(seed) + i for i in range(self.num_envs)]
@@ -79,13 +135,15 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
                 f"Got {len(seed)} seeds and a {mask.dtype} reset mask of shape {mask.shape}. "
                 f"Give one seed and one bool for each of the {self.num_envs} environments."
             )
-        for member in np.flatnonzero(mask).tolist():
+        systems = self._parameters.systems(values, np.flatnonzero(mask).tolist())
+        for member in systems:
             if seed[member] is not None:
                 self._generators[member] = seeding.np_random(seed[member])[0]
-        self._restart(mask)
+        self._restart(mask, systems)
         return self._episodes.observations.copy(), self._info(mask)
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Step every environment, as `LorentzEnv.step` does one, with `actions` (num_envs, m)."""
         episodes, ended = self._episodes, self._ended
         actions = episodes.checked_actions(actions, episodes.controls.shape)
         if ended is None:
@@ -111,9 +169,10 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
                 info = self._restart_at_once(done)
         return episodes.observations.copy(), rewards, terminated, truncated, info
 
-    def _restart(self, mask: Array) -> None:
-        members = np.flatnonzero(mask)
-        self._episodes.reset(members, [self._generators[member] for member in members])
+    def _restart(self, mask: Array, systems: Mapping[int, System] | None = None) -> None:
+        members, generators = np.flatnonzero(mask), self._generators
+        self._apply(systems or self._parameters.systems({}, members.tolist()))
+        self._episodes.reset(members, [generators[member] for member in members])
         if self._ended is not None:
             waiting = self._ended & ~mask
             self._ended = waiting if waiting.any() else None
@@ -136,6 +195,7 @@ class LorentzVectorEnv(VectorEnv[Array, Any, Array]):
         return info
 
     def render(self) -> Any:
+        """One image for each environment, if `render_mode` is set."""
         if self.render_mode is None:
             return None
-        return tuple(draw(self._episodes, member) for member in range(self.num_envs))
+        return tuple(self._frame(member) for member in range(self.num_envs))

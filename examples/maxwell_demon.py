@@ -24,7 +24,7 @@ def demon(observation):
 
 def main():
     ring = lorentz_gym.load_system("Ring")
-    single = lorentz_gym.score_policy(ring, demon, backend="particles", particles=1)
+    single = lorentz_gym.score_policy(ring, demon, particles=1)
     infinite = lorentz_gym.score_policy(ring, demon)
     print(f"bound for an ensemble  {bound(ring):.3f}")
     print(f"infinite ensemble      {infinite.value:.3f}")

@@ -1,5 +1,6 @@
 """Runs and protocols, set against each other and the references."""
 
+import os
 import statistics
 from collections import defaultdict
 from collections.abc import Mapping
@@ -7,40 +8,67 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from lorentz_gym.agents.runs import Run
-from lorentz_gym.agents.scoring.score import Score
+from lorentz_gym.agents.runs import DESCRIPTION, Run
+from lorentz_gym.agents.scoring.score import Score, score_policy
 from lorentz_gym.envs.rendering import plain_text
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.ledger import Ledger
-from lorentz_gym.physics.system import System
 from lorentz_gym.reports import pages
 from lorentz_gym.reports.references import solution_data
 from lorentz_gym.reports.standings import Standing, remarks, standings
 from lorentz_gym.reports.tables import Table
-from lorentz_gym.runtime.files import write_csv
+from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.files import output_folder, write_csv
 from lorentz_gym.runtime.progress import Progress, silent
 from lorentz_gym.theory_baselines import solve
 
 
 def write_comparison(
-    system: System,
-    scores: Mapping[str, Score],
-    folder: Path,
+    system: SystemLike,
+    entries: Mapping[str, Any],
+    out: str | os.PathLike[str],
     *,
-    runs: Mapping[str, Run],
     progress: Progress = silent,
 ) -> pages.Report:
-    """Write `report.html` and `comparison.csv` into `folder`."""
+    """Score several entries on one system, and write `report.html` and `comparison.csv`.
+
+    Args:
+        system: A system, its name or its file.
+        entries: Runs, protocols, policies or their `Score`s, by label.
+        out: The folder to write into.
+        progress: Called with a line of text during long work.
+
+    Returns:
+        The page, its tables and notes, and every figure as plain data.
+    """
+    system, folder = load_system(system), Path(out)
+    if not entries:
+        raise InputError("There is nothing to compare. Give at least one entry.")
+    if (folder / DESCRIPTION).exists():
+        raise InputError(f"{folder} is a run, whose report would be lost. Choose another folder.")
+    output_folder(folder)
+    runs = {label: entry for label, entry in entries.items() if isinstance(entry, Run)}
+    scores = {
+        label: entry
+        if isinstance(entry, Score)
+        else score_policy(system, entry, split=True, progress=progress)
+        for label, entry in entries.items()
+    }
+    for label, score in scores.items():
+        if score.system is not None and score.system.fingerprint != system.fingerprint:
+            raise InputError(f"{label} was scored on {score.system!r}. Score it on {system!r}.")
     solution = solve(system, progress=progress)
     # Show the best of any period if it is what some entry was scored against.
     if solution.best and any(
         score.best not in (None, solution.best.played) for score in scores.values()
     ):
         solution = solve(system, free_period=True, progress=progress)
-    ranked = [Standing(label, s.value, s.stderr, s.score) for label, s in scores.items()]
+    ranked = [Standing.of(label, score) for label, score in scores.items()]
     rows = [_row(label, score) for label, score in scores.items()]
     table, spread = _table(standings(system, solution, ranked), rows), _spread(runs, scores)
     write_csv(folder / "comparison.csv", rows)
-    notes, tables = remarks(system, ranked), [table]
+    notes, tables = remarks(system, ranked, solution), [table]
+    notes += [f"{name}: {s.notes[-1]}" for name, s in scores.items() if s.skill is None and s.notes]
     with plain_text():
         sections = [pages.result_section(table)]
         if spread:
@@ -64,9 +92,10 @@ def write_comparison(
 
 
 def _row(label: str, score: Score) -> dict[str, Any]:
-    headline = {"entry": label, "value": score.value, "stderr": score.stderr, "score": score.score}
-    return headline | {
-        "best": score.best,
+    names = ("skill", "value", "stderr", "score", "best", "floor", "skill_stderr")
+    return {
+        "entry": label,
+        **{name: getattr(score, name) for name in names},
         "efficiency": score.ledger.efficiency,
         **asdict(score.ledger),
     }
@@ -90,7 +119,7 @@ def _spread(runs: Mapping[str, Run], scores: Mapping[str, Score]) -> list[dict[s
     spread = []
     for (agent, *_), members in groups.items():
         if len(members) > 1:
-            of = "value" if members[0].score is None else "score"
+            of = "value" if any(member.skill is None for member in members) else "skill"
             values = [getattr(member, of) for member in members]
             summary = {
                 "median": statistics.median(values),

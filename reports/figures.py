@@ -1,5 +1,6 @@
 """The figures of reports."""
 
+import io
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -15,9 +16,21 @@ DENSITY_PARTICLES = 65_536
 _STYLES = ("-", "--", ":", "-.")
 
 
+class _Figure(Figure):
+    """Shows itself in a notebook, even where pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    figure.savefig(image := io.BytesIO(), format="png")
+    return image.getvalue()
+
+
 def new_figure(rows: int, columns: int, height: float = 2.8) -> tuple[Figure, Array]:
     """A figure and its axes, flat."""
-    figure = Figure((9, height * rows + 0.4), dpi=110, layout="constrained")
+    figure = _Figure((9, height * rows + 0.4), dpi=110, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
@@ -50,13 +63,31 @@ def _at_phases(protocol: Protocol, phases: Array) -> Array:
     return protocol.controls[rows]
 
 
+def _on_circles(system: System, controls: Array) -> Array:
+    """Controls as actions, with each angle as its cosine and sine."""
+    actions, is_angle = system.controls.action(controls), system.controls.is_angle
+    angles = np.pi * actions[:, is_angle]
+    return np.hstack([actions[:, ~is_angle], np.cos(angles), np.sin(angles)])
+
+
+def _unwrapped(system: System, protocol: Protocol, target: Protocol) -> Array:
+    """The controls, with each angle made continuous and begun in the same turn as `target`."""
+    controls = protocol.controls.copy()
+    for index in np.flatnonzero(system.controls.is_angle):
+        period = 2 * system.controls.radius[index]
+        angle = np.unwrap(controls[:, index], period=period)
+        turns = np.rint((angle[0] - target.controls[0, index]) / period)
+        controls[:, index] = angle - period * turns
+    return controls
+
+
 def aligned(system: System, protocol: Protocol, reference: Protocol) -> Protocol:
     """An engine's cycle, begun where it best matches `reference`. Its value does not change."""
     if system.is_transition:
         return protocol
     phases = (np.arange(1024) + 0.5) / 1024
     own, other = (
-        np.fft.rfft(system.controls.action(_at_phases(p, phases)), axis=0)
+        np.fft.rfft(_on_circles(system, _at_phases(p, phases)), axis=0)
         for p in (protocol, reference)
     )
     lag = np.fft.irfft((own * other.conj()).sum(1)).argmax() / 1024
@@ -75,7 +106,7 @@ def protocols(
     target = list(references.values())[-1]
     for index, (label, protocol) in enumerate([*references.items(), *entries.items()]):
         protocol = aligned(system, protocol, target)
-        columns = list(protocol.controls.T)
+        columns = list(_unwrapped(system, protocol, target).T)
         if polar:
             angle = np.unwrap(np.arctan2(columns[1], columns[0]))
             wanted = np.arctan2(target.controls[0, 1], target.controls[0, 0])
@@ -123,4 +154,23 @@ def density(system: System, protocol: Protocol) -> Figure:
         values = np.array(counts)[:, index].T / (DENSITY_PARTICLES * np.diff(edges[index])[:, None])
         figure.colorbar(axes.pcolormesh(times, edges[index], values, cmap="magma"), label="density")
         axes.set(xlabel="t", ylabel=system.coordinates[index])
+    return figure
+
+
+def skills(runs: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure:
+    """A dot for each run, from each agent's skills on each system. The first agent stands out."""
+    systems = list(next(iter(runs.values())))
+    figure, (axes,) = new_figure(1, 1, 1.2 + 0.5 * len(systems))
+    offsets = np.linspace(-0.35, 0.35, len(runs) + 2)[1:-1]
+    for index, (agent, by_system) in enumerate(runs.items()):
+        rows = [row + offsets[index] for row, name in enumerate(systems) for _ in by_system[name]]
+        values = np.maximum([skill for name in systems for skill in by_system[name]], -0.1)
+        look = {"marker": "o", "color": "black"} if index == 0 else {"marker": "d", "alpha": 0.7}
+        axes.plot(values, rows, linestyle="", markersize=5, label=agent, **look)
+    for row in range(1, len(systems)):
+        axes.axhline(row - 0.5, color="0.85", linewidth=0.8)
+    axes.axvline(1, color="0.5", linewidth=0.8)
+    axes.set_yticks(range(len(systems)), systems)
+    axes.set(ylim=(len(systems) - 0.5, -0.5), xlabel="skill (any below −0.1 is drawn there)")
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -1,7 +1,6 @@
 """Self-contained HTML reports. Every piece of text is escaped."""
 
 import base64
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,17 +9,16 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from lorentz_gym.agents.runs import Run
+from lorentz_gym.agents.runs import REPORT, Run
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.reports import figures
+from lorentz_gym.reports.figures import png
 from lorentz_gym.reports.references import named_references
 from lorentz_gym.reports.tables import Table
 from lorentz_gym.runtime.files import write_atomically
 from lorentz_gym.runtime.results import Result
 from lorentz_gym.theory_baselines import Solution
-
-REPORT = "report.html"
 
 
 class Section(NamedTuple):
@@ -50,11 +48,6 @@ class Report(Result):
         return "\n\n".join([*map(str, self.tables), *self.notes])
 
 
-def png(figure: Figure) -> bytes:
-    figure.savefig(image := io.BytesIO(), format="png")
-    return image.getvalue()
-
-
 def write_report(
     folder: Path,
     title: str,
@@ -72,7 +65,8 @@ def write_report(
 
 def result_section(table: Table) -> Section:
     caption = (
-        "Higher is better. A score of 1 is the best known protocol with held, bounded controls. "
+        "Higher is better. Skill is 0 for the best constant action, and 1 for the best known "
+        "protocol with held, bounded controls. "
         "A policy with feedback chooses its own period, so it meets the best of any period."
     )
     return Section("Result", caption, table)
@@ -87,7 +81,8 @@ def figure_sections(
     levels = {label: played.played for label, played in references.items()}
     levels |= {} if solution.bound is None else {"bound": solution.bound}
     *others, best = references
-    shown = {label: references[label].protocol for label in [*others[1:2], best]}
+    lorentz = [label for label in others if references[label] is solution.lorentz]
+    shown = {label: references[label].protocol for label in [*lorentz, best]}
     label, first = next(iter(protocols.items()))
     learning = []
     if runs:

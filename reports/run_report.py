@@ -3,10 +3,11 @@
 import dataclasses
 
 from lorentz_gym.agents.runs import Run
+from lorentz_gym.agents.scoring.scale import Estimate
 from lorentz_gym.envs.rendering import plain_text
 from lorentz_gym.reports import pages
 from lorentz_gym.reports.references import solution_data
-from lorentz_gym.reports.standings import Standing, remarks, standings
+from lorentz_gym.reports.standings import Standing, remarks, standing, standings
 from lorentz_gym.reports.tables import Table
 from lorentz_gym.runtime.errors import InputError
 from lorentz_gym.runtime.progress import Progress, silent
@@ -28,8 +29,11 @@ def write_run_report(run: Run, *, progress: Progress = silent) -> pages.Report:
     system, agent, result = run.system, run.agent, run.result
     own_period = run.observation_mode == "moments" and not system.is_transition
     solution = solve(system, free_period=own_period and system.has_density, progress=progress)
-    entries = [Standing(agent, result["value"], result["stderr"], result["score"])]
-    table, notes = standings(system, solution, entries), remarks(system, entries)
+    value, scored = Estimate(result["value"], result["stderr"]), result["best"] is not None
+    entries = [standing(agent, value, system, solution) if scored else Standing(agent, value)]
+    table, notes = standings(system, solution, entries), remarks(system, entries, solution)
+    if not scored:
+        notes.append(f"{agent} was played on a finite ensemble, so it has a value but no score.")
     settings = {"seed": run.seed, **dataclasses.asdict(run.settings), **run.versions}
     with plain_text():
         sections = [

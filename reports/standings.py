@@ -3,58 +3,103 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lorentz_gym.agents.scoring.score import SUSPICIOUS_SCORE, relative
+from lorentz_gym.agents.scoring.baselines import (
+    WARM_UP_SKILL,
+    constant_speed,
+    is_warm_up,
+    scale_of,
+    simple_rows,
+)
+from lorentz_gym.agents.scoring.scale import SUSPICIOUS_SCORE, Estimate
+from lorentz_gym.agents.scoring.score import Score
 from lorentz_gym.physics.system import System
 from lorentz_gym.reports.references import named_references
 from lorentz_gym.reports.tables import Table, with_error
-from lorentz_gym.theory_baselines import Solution
+from lorentz_gym.theory_baselines import Played, Solution, floor_protocol
 from lorentz_gym.theory_baselines.lorentz.optimal import obstacle
+
+_FLOOR = "best constant action"
 
 
 class Standing(NamedTuple):
+    """One row of the table."""
+
     label: str
-    value: float
-    stderr: float = 0.0
-    score: float | None = None
+    value: Estimate
+    skill: Estimate | None = None
+    score: Estimate | None = None
 
-
-def standings(system: System, solution: Solution, entries: Sequence[Standing] = ()) -> Table:
-    """Entries first. References are scored against the best at the widest choice of period."""
-    top = solution.best_free_period or solution.best
-    rows = list(entries)
-    for label, played in named_references(system, solution).items():
-        score = relative(system, played.played, top.played) if top else None
-        rows.append(
-            Standing(
-                label + ("" if played.converged else " (NOT CONVERGED)"),
-                played.played,
-                played.stderr,
-                score,
+    @classmethod
+    def of(cls, label: str, result: Score) -> "Standing":
+        skill, score = (
+            None if share is None else Estimate(share, stderr or 0.0)
+            for share, stderr in (
+                (result.skill, result.skill_stderr),
+                (result.score, result.score_stderr),
             )
         )
-        if solution.lorentz is not None and played is solution.lorentz:
-            rows.append(Standing("Lorentz, predicted", solution.lorentz.predicted))
-    if solution.bound is not None:
-        rows.append(Standing("bound", solution.bound))
-    return Table(
-        (system.name, "total" if system.is_transition else "per unit time", "score"),
-        [(row.label, with_error(row.value, row.stderr), score_text(row.score)) for row in rows],
+        return cls(label, Estimate(result.value, result.stderr), skill, score)
+
+
+def standing(label: str, value: Estimate, system: System, solution: Solution) -> Standing:
+    """`value`, scored against the best of `solution` at its widest choice of period."""
+    scale = scale_of(system, solution)
+    return (
+        Standing(label, value, scale.skill(value), scale.score(value))
+        if scale
+        else Standing(label, value)
     )
 
 
-def score_text(score: float | None) -> str | None:
-    return None if score is None else f"{score:.4f}"
+def standings(system: System, solution: Solution, entries: Sequence[Standing] = ()) -> Table:
+    """Entries first, then the references from the simplest up. Skill leads."""
+    rows = list(entries)
+    for label, played in _references(system, solution).items():
+        label += "" if played.converged else " (NOT CONVERGED)"
+        rows.append(standing(label, Estimate(played.played, played.stderr), system, solution))
+        if solution.lorentz is not None and played is solution.lorentz:
+            rows.append(Standing("Lorentz, predicted", Estimate(solution.lorentz.predicted)))
+    if solution.bound is not None:
+        rows.append(Standing("bound", Estimate(solution.bound)))
+    return Table(
+        (system.name, "skill", "total" if system.is_transition else "per unit time", "score"),
+        [(r.label, share_text(r.skill), with_error(*r.value), share_text(r.score)) for r in rows],
+    )
 
 
-def remarks(system: System, entries: Sequence[Standing]) -> list[str]:
+def _references(system: System, solution: Solution) -> dict[str, Played]:
+    named = {_FLOOR: floor_protocol(system)}
+    for label, played in named_references(system, solution).items():
+        named[label] = played
+        if played is solution.baseline and (line := constant_speed(system, solution)) is not played:
+            named["ramp with end jumps"] = line
+    return named
+
+
+def share_text(share: Estimate | None) -> str | None:
+    """A skill or score, with its standard error where that shows."""
+    if share is None:
+        return None
+    text = f"{round(share.value, 4) + 0.0:.4f}"  # so that there is no −0.0000
+    return f"{text} ± {share.stderr:.4f}" if share.stderr >= 5e-5 else text
+
+
+def remarks(
+    system: System, entries: Sequence[Standing], solution: Solution | None = None
+) -> list[str]:
     """What a reader must know before quoting the table."""
     notes = [
-        f"{entry.label} scores {entry.score:.4f}: it has found a better optimum than "
+        f"{entry.label} scores {entry.score.value:.4f}: it has found a better optimum than "
         "the best known, uses a finer time grid, or has met a fault. "
         "Check it with evaluate --backend particles."
         for entry in entries
-        if entry.score is not None and entry.score > SUSPICIOUS_SCORE
+        if entry.score is not None and entry.score.value - 3 * entry.score.stderr > SUSPICIOUS_SCORE
     ]
+    if solution is not None and is_warm_up(simple_rows(system, solution)):
+        notes.append(
+            f"{system.name} is a warm-up: a protocol of constant speed has a skill of at least "
+            f"{WARM_UP_SKILL}."
+        )
     if not system.has_density:
         notes.append(
             "This system has no density back end, so it has no best protocol and no scores."

@@ -1,5 +1,6 @@
 """Tables of results, for the terminal and for pages."""
 
+import html
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,11 @@ class Table(NamedTuple):
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+    def _repr_html_(self) -> str:
+        lines = [("th", self.header), *(("td", row) for row in self.cells)]
+        rows = ("".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) for tag, row in lines)
+        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
 def cell_text(cell: Any) -> str:

@@ -1,7 +1,6 @@
 """Policies with Stable-Baselines3's `predict`: a stored protocol, and a trained network."""
 
 import abc
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.protocol import Protocol
-from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, require_choice
 
@@ -33,14 +32,34 @@ class _Deterministic(abc.ABC):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, None]:
-        """The action for one observation or a batch, and no recurrent state."""
+        """Stable-Baselines3's `predict`. Only the observation is used.
+
+        Args:
+            observation: One observation (k,), or a batch (n, k).
+            state: Ignored.
+            episode_start: Ignored.
+            deterministic: Ignored.
+
+        Returns:
+            The float32 action (m,) or actions (n, m), and None for the recurrent state.
+        """
         return self(np.asarray(observation)).astype(np.float32), None
 
 
 class ProtocolPolicy(_Deterministic):
-    """Plays a protocol by the observation's clock, in either observation mode."""
+    """Plays a protocol by the observation's clock, in either observation mode.
 
-    def __init__(self, system: System, protocol: Protocol) -> None:
+    Args:
+        system: A system, its name or its file.
+        protocol: One row for each of the system's `steps`, each held for its `dt`.
+
+    Example:
+        >>> policy = ProtocolPolicy("Ring", solve("Ring").best.protocol)
+        >>> action, _ = policy.predict(observation)
+    """
+
+    def __init__(self, system: SystemLike, protocol: Protocol) -> None:
+        system = load_system(system)
         protocol.check(system)
         if len(protocol) != system.steps or not np.allclose(protocol.durations / system.dt, 1):
             raise InputError(
@@ -95,29 +114,3 @@ class NetworkPolicy(_Deterministic):
     ) -> "NetworkPolicy":
         layers = ((arrays[f"{i}.weight"], arrays[f"{i}.bias"]) for i in range(len(arrays) // 2))
         return cls(tuple(layers), activation, output)
-
-
-def as_batch_function(policy: Any) -> Callable[[Array], Array]:
-    """From anything with `predict`, or a function of one observation, a function of a batch."""
-    if hasattr(policy, "predict"):
-        return _Predictor(policy)
-    if callable(policy):
-        return lambda observations: np.array([policy(row) for row in observations])
-    raise InputError(f"The policy {policy!r} is not a function, and has no predict method.")
-
-
-class _Predictor:
-    """Carries a recurrent policy's state, and accepts a `predict` that takes only observations."""
-
-    def __init__(self, policy: Any) -> None:
-        self._predict = policy.predict
-        self._accepted = inspect.signature(policy.predict).parameters
-        self._state: Any = None
-
-    def __call__(self, observations: Array) -> Array:
-        offered = {"state": self._state, "deterministic": True}
-        result = self._predict(
-            observations, **{k: v for k, v in offered.items() if k in self._accepted}
-        )
-        actions, self._state = result if isinstance(result, tuple) else (result, None)
-        return np.asarray(actions)

@@ -2,18 +2,36 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lorentz_gym.envs.episodes import Episodes
+from lorentz_gym.envs.settled_value import hann_weights
 from lorentz_gym.envs.task import Task
-from lorentz_gym.physics.ensembles import has_fast_density
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 
 BatchPolicy = Callable[[Array], Array]
+
+
+class Steps(NamedTuple):
+    """Consecutive steps of a batch."""
+
+    controls: Array  # (steps, members, m)
+    energies: Array  # (steps, 3, members): W_out, W_nc and Q_out
+
+
+class Settling(NamedTuple):
+    """When an engine has been played for long enough."""
+
+    tolerance: float  # of its value
+    most_cycles: int
+
+
+PRECISE, ROUGH = Settling(1e-7, 512), Settling(2e-4, 32)
 
 
 def birkhoff_weights(count: int) -> Array:
@@ -41,6 +59,7 @@ class Trajectory:
     weights: Array  # (steps,)
     repeats: bool = False  # whether it is a transition, or a cycle that recurs exactly
     drift: float = 0.0  # how far the value was from settled
+    settled: bool = True  # whether that is within the tolerance
 
     @property
     def totals(self) -> Array:
@@ -76,7 +95,7 @@ class Rollout:
             members, [np.random.default_rng(seed + i * (not shared)) for i in members]
         )
 
-    def _play(self, policy: BatchPolicy, steps: int) -> tuple[Array, Array]:
+    def _play(self, policy: BatchPolicy, steps: int) -> Steps:
         episodes = self._episodes
         controls = np.empty((steps, *episodes.controls.shape))
         energies = np.empty((steps, 3, len(episodes.everyone)))
@@ -85,7 +104,7 @@ class Rollout:
             actions = episodes.checked_actions(actions, episodes.controls.shape)
             episodes.step(episodes.everyone, actions)
             controls[step], energies[step] = actions, episodes.ledger[1:4]
-        return self._system.controls.from_action(controls), energies
+        return Steps(self._system.controls.from_action(controls), energies)
 
     def brief(
         self, policy: BatchPolicy, seed: int, cycles: float, shared: bool = False
@@ -100,44 +119,51 @@ class Rollout:
         self._play(policy, settling_steps(system, cycles))
         count = math.ceil(cycles * system.steps)
         # Over few cycles Hann's window leaks less than Birkhoff's, and none at the clock's period.
-        weights = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2
-        return Trajectory(*self._play(policy, count), weights / (weights.sum() * system.dt))
+        return Trajectory(*self._play(policy, count), hann_weights(count) / system.dt)
 
-    def settled(self, policy: BatchPolicy, seed: int) -> Trajectory:
+    def settled(self, policy: BatchPolicy, seed: int, settling: Settling) -> Trajectory:
         """A transition, or an engine once doubling the time no longer changes its value."""
         system = self._system
         if system.is_transition:
             return self.brief(policy, seed, 1)
         self._start(seed)
-        generous = self._exact and has_fast_density(system)
-        tolerance, most = (1e-7, 512) if generous else (2e-4, 32)
-        cycles = [self._play(policy, system.steps)]
-        earlier = None
-        while True:
-            cycles.append(self._play(policy, system.steps))
-            if self._exact and self._recurs(cycles[-2], cycles[-1], tolerance):
-                return Trajectory(
-                    *cycles[-1], np.full(system.steps, 1 / system.duration), repeats=True
-                )
-            if len(cycles) >= 8 and len(cycles).bit_count() == 1:
-                controls, energies = (
-                    np.concatenate(part) for part in zip(*cycles[len(cycles) // 4 :], strict=True)
-                )
-                weights = birkhoff_weights(len(controls)) / system.dt
-                values = system.objective.of(*np.tensordot(weights, energies, 1))
-                if earlier is not None:
-                    change = values - earlier
-                    drift, noise = abs(change.mean()), change.std() / math.sqrt(len(change))
-                    allowed = tolerance * (abs(values.mean()) + system.thermal_value()) + 3 * noise
-                    if drift <= allowed or len(cycles) >= most:
-                        return Trajectory(
-                            controls, energies, weights, drift=0.0 if drift <= 3 * noise else drift
-                        )
-                earlier = values
+        return settle(system, lambda: self._play(policy, system.steps), self._exact, settling)
 
-    def _recurs(
-        self, first: tuple[Array, Array], second: tuple[Array, Array], tolerance: float
-    ) -> bool:
-        moved = np.abs(second[0] - first[0]) / self._system.controls.radius
-        change = np.abs((second[1] - first[1]).sum(0)).max()
-        return bool(moved.max() <= 10 * tolerance and change <= tolerance * self._system.kT)
+
+def settle(
+    system: System, next_cycle: Callable[[], Steps], exact: bool, settling: Settling
+) -> Trajectory:
+    """Play an engine until its cycle recurs, as it can if it is `exact`, or its average settles."""
+    cycles = [next_cycle()]
+    while True:
+        cycles.append(next_cycle())
+        if exact and _recurs(system, cycles[-2], cycles[-1], settling.tolerance):
+            weights = np.full(system.steps, 1 / system.duration)
+            return Trajectory(*cycles[-1], weights, repeats=True)
+        if len(cycles) >= 16 and len(cycles).bit_count() == 1:
+            steps = Steps(*(np.concatenate(part) for part in zip(*cycles, strict=True)))
+            result = averaged(system, steps, settling)
+            if result.settled or len(cycles) >= settling.most_cycles:
+                return result
+
+
+def averaged(system: System, steps: Steps, settling: Settling) -> Trajectory:
+    """An engine's steps after the first quarter, checked against the same of the first half."""
+
+    def until(end: int) -> Trajectory:
+        weights = birkhoff_weights(end - end // 4) / system.dt
+        return Trajectory(steps.controls[end // 4 : end], steps.energies[end // 4 : end], weights)
+
+    whole, half = until(len(steps.controls)), until(len(steps.controls) // 2)
+    values = system.objective.of(*whole.totals)
+    change = values - system.objective.of(*half.totals)
+    drift, noise = abs(change.mean()), change.std() / math.sqrt(len(change))
+    allowed = settling.tolerance * (abs(values.mean()) + system.thermal_value()) + 3 * noise
+    return replace(whole, drift=0.0 if drift <= 3 * noise else drift, settled=drift <= allowed)
+
+
+def _recurs(system: System, first: Steps, second: Steps, tolerance: float) -> bool:
+    moved = np.abs(second.controls - first.controls) / system.controls.radius
+    moved = np.where(system.controls.is_angle, np.minimum(moved, 2 - moved), moved)
+    change = np.abs((second.energies - first.energies).sum(0)).max()
+    return bool(moved.max() <= 10 * tolerance and change <= tolerance * system.kT)

@@ -1,33 +1,43 @@
-"""The one evaluator: the value and score of any policy or protocol."""
+"""The score and skill of any policy or protocol."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from lorentz_gym.agents.scoring.policies import ProtocolPolicy, as_batch_function
-from lorentz_gym.agents.scoring.rollout import Rollout, Trajectory
-from lorentz_gym.envs.task import PARTICLES, Task
-from lorentz_gym.physics.catalog import SystemLike, load_system
-from lorentz_gym.physics.density.fitting import FINE
-from lorentz_gym.physics.density.orbit import fitted_orbit
-from lorentz_gym.physics.ensembles import default_backend
-from lorentz_gym.physics.ledger import Evaluation, Ledger, evaluate_protocol, split_energies
+from lorentz_gym.agents.scoring.calling import owner_of
+from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES, find_conditions
+from lorentz_gym.agents.scoring.evaluation import Playing, evaluate_policy
+from lorentz_gym.agents.scoring.policies import ProtocolPolicy
+from lorentz_gym.agents.scoring.scale import SUSPICIOUS_SCORE, Estimate, Scale
+from lorentz_gym.physics.ledger import Ledger, evaluate_protocol
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.errors import InputError
 from lorentz_gym.runtime.progress import Progress, silent
-from lorentz_gym.theory_baselines.search.solution import best_protocol, sudden_jump_value
-
-SUSPICIOUS_SCORE = 1.002  # above it lies a fault, or a better optimum than the best known
+from lorentz_gym.runtime.results import Result
 
 
-@dataclass(frozen=True)
-class Score:
-    """A value, and where it stands against `best`. Both are None for a finite ensemble.
+@dataclass(frozen=True, repr=False)
+class Score(Result):
+    """A value, and where it stands between the best constant action and the best protocol.
 
-    On the density, `stderr` is 0 for a cycle that recurs. For one that never quite does, it is
-    the change of the average when the time was last doubled.
+    `skill`, `score`, `best` and `floor` are None for a finite ensemble, and `notes` says why.
+
+    Attributes:
+        value: The objective per unit time for an engine, and in total for a transition.
+        stderr: Its standard error. It is 0 for a cycle that recurs on the density. For one that
+            never quite does, it includes the change of the value when the time was last doubled.
+        score: value / best for an engine. A transition's is measured from the sudden jump.
+        best: The value of the best known protocol.
+        ledger: The energies behind the value.
+        protocol: The controls of the transition, or of one settled cycle.
+        skill: (value − floor) / (best − floor).
+        floor: The value of the best constant action.
+        skill_stderr: The standard error of `skill`, from those of value, best and floor.
+        score_stderr: That of `score`.
+        system: The system that was played.
+        notes: What a reader must know before quoting the figures.
     """
 
     value: float
@@ -35,84 +45,165 @@ class Score:
     score: float | None
     best: float | None
     ledger: Ledger
-    protocol: Protocol = field(repr=False, compare=False)  # the transition, or one cycle
+    protocol: Protocol = field(compare=False)
+    skill: float | None = None
+    floor: float | None = None
+    skill_stderr: float | None = None
+    score_stderr: float | None = None
+    system: System | None = field(default=None, compare=False)
+    notes: tuple[str, ...] = ()
 
-
-def evaluate_policy(
-    system: System,
-    policy: Any,
-    observation: str,
-    backend: str | None = None,
-    particles: int = PARTICLES,
-    seed: int = 0,
-    split: bool = False,
-) -> tuple[Evaluation, Protocol]:
-    """Play `policy` in the environment, an engine until its value has settled."""
-    backend = backend or default_backend(system)
-    members = 1 if backend == "density" else min(max(2**16 // particles, 16), 256)
-    rollout = Rollout(Task(system, observation), backend, members, particles)
-    trajectory = rollout.settled(as_batch_function(policy), seed)
-    values = system.objective.of(*trajectory.totals)
-    noise = values.std(ddof=1) / math.sqrt(members) if members > 1 else 0.0
-    parts = _split(system, trajectory) if split and backend == "density" else []
-    ledger = Ledger(*trajectory.totals.mean(1).tolist(), *parts)
-    return Evaluation(
-        float(values.mean()), math.hypot(noise, trajectory.drift), ledger
-    ), trajectory.protocol(system.dt)
-
-
-def _split(system: System, trajectory: Trajectory) -> list[float]:
-    """Replay the controls as one long cycle. Where it closes, a trajectory has no weight."""
-    orbit = fitted_orbit(system, Protocol(trajectory.controls[:, 0], system.dt), FINE)
-    return split_energies(orbit, trajectory.weights).tolist()
-
-
-def _reference_value(system: System, own_period: bool, progress: Progress) -> float:
-    """The value that scores 1. Whatever chooses its `own_period` meets the best of any period."""
-    free = own_period and not system.is_transition
-    return best_protocol(system, free_period=free, progress=progress).played
-
-
-def relative(system: System, value: float, best: float) -> float | None:
-    """The score of `value`. There is none if the best protocol gains nothing over doing nothing."""
-    floor = sudden_jump_value(system) if system.is_transition else 0.0
-    thermal = system.thermal_value()
-    return (value - floor) / (best - floor) if best - floor > 1e-5 * thermal else None
+    def summary(self) -> dict[str, Any]:
+        """What the repr and a notebook's table show, skill first."""
+        shown: dict[str, Any] = {"skill": self.skill, "skill_stderr": self.skill_stderr or None}
+        shown |= {"score": self.score, "value": self.value, "stderr": self.stderr or None}
+        shown |= {"best": self.best, "floor": self.floor, "notes": " ".join(self.notes) or None}
+        return {name: value for name, value in shown.items() if value is not None}
 
 
 def score_policy(
-    system: SystemLike,
+    system: Any,
     policy: Any,
     *,
-    observation: str = "moments",
+    observation: str | None = None,
     backend: str | None = None,
-    particles: int = PARTICLES,
+    particles: int | None = None,
+    wrappers: Any = None,
+    deterministic: bool = True,
+    precise: bool = True,
     seed: int = 0,
     split: bool = False,
     progress: Progress = silent,
 ) -> Score:
-    """Score a function of one observation, anything with `predict`, or a `Protocol`.
+    """Score a policy as it was trained, or refuse it with the cause.
 
-    The back end is the density if the system has one. `split` adds W_rev, Q_ex and Q_hk.
+    Whatever is not given is taken from `system` if that is an id or an environment, and then
+    from the environment of a Stable-Baselines3 model, or the settings of a `Run`.
+
+    Args:
+        system: A system, its name or its file; an id made by `register`; or the environment that
+            the policy was trained on, with its wrappers.
+        policy: A function of one observation, anything with `predict`, a bound method, a torch
+            module, or a `Protocol`. It may be recurrent or stochastic, and may keep memory.
+        observation: "moments" or "clock".
+        backend: "density", the default where there is one, or "particles".
+        particles: Play on a finite ensemble of this size. That implies the particles back end.
+        wrappers: The wrapped environment that the policy was trained on, a function that wraps a
+            new one, or a list of these, innermost first. Normalisers are copied and frozen.
+        deterministic: Passed to a policy that takes it. With False, a torch distribution is
+            sampled.
+        precise: With False, an engine is played for at most 32 cycles, which gives about four
+            digits.
+        seed: For the particles, and for the global generators while the policy acts.
+        split: Whether to add W_rev, Q_ex and Q_hk to the ledger. That needs the density and a
+            deterministic policy.
+        progress: Called with a line of text during long work.
+
+    Returns:
+        The value, with its skill and score if the ensemble is infinite.
+
+    Raises:
+        InputError: If the policy cannot be played as it was trained.
+
+    Example:
+        >>> round(score_policy("Ring", lambda observation: observation[-2:]).skill, 4)
+        0.9976
     """
-    system = load_system(system)
-    backend = backend or default_backend(system)
     if isinstance(policy, Protocol):
-        protocol = policy
-        result = evaluate_protocol(system, protocol, backend=backend, seed=seed, split=split)
-        own_period = not np.isclose(protocol.duration, system.duration, atol=0)
-    else:
-        observation = getattr(policy, "observation_mode", observation)
-        result, protocol = evaluate_policy(
-            system, policy, observation, backend, particles, seed, split
-        )
-        own_period = observation == "moments" and not isinstance(policy, ProtocolPolicy)
-    # A transition of another duration is another problem, for which there is no reference.
-    comparable = not system.is_transition or np.isclose(protocol.duration, system.duration, atol=0)
-    best = (
-        _reference_value(system, own_period, progress)
-        if backend == "density" and comparable
-        else None
+        if wrappers:
+            raise InputError("A Protocol holds the controls themselves. Give it no wrappers.")
+        return _scored(_played(system, policy, backend, particles, seed, split), policy, progress)
+    playing = evaluate_policy(
+        system,
+        policy,
+        observation=observation,
+        backend=backend,
+        particles=particles,
+        wrappers=wrappers,
+        deterministic=deterministic,
+        precise=precise,
+        seed=seed,
+        split=split,
+        progress=progress,
     )
-    score = None if best is None else relative(system, result.value, best)
-    return Score(result.value, result.stderr, score, best, result.ledger, protocol)
+    return _scored(playing, policy, progress)
+
+
+def _played(
+    source: Any,
+    protocol: Protocol,
+    backend: str | None,
+    particles: int | None,
+    seed: int,
+    split: bool,
+) -> Playing:
+    """A protocol watches nothing, so its value is the same for an ensemble of any size."""
+    conditions = find_conditions(
+        source, protocol, observation="clock", backend=backend, particles=particles, wrappers=[]
+    )
+    system, backend = conditions.system, conditions.keywords.backend
+    result = evaluate_protocol(system, protocol, backend=backend, seed=seed, split=split)
+    return Playing(conditions, result, protocol, 1, _has_duration(system, protocol))
+
+
+def _has_duration(system: System, protocol: Protocol) -> bool:
+    return bool(np.isclose(protocol.duration, system.duration, atol=0))
+
+
+def _scored(playing: Playing, policy: Any, progress: Progress) -> Score:
+    system, result = playing.conditions.system, playing.evaluation
+    value, notes = Estimate(result.value, result.stderr), []
+    if playing.episodes > 1 and playing.conditions.keywords.backend == "density":
+        notes.append(f"The actions are random, so this is the mean of {playing.episodes} episodes.")
+    scale = skill = score = None
+    if reason := _why_unscored(playing):
+        notes.append(reason)
+    else:
+        scale = _scale(playing, policy, progress)
+        skill, score = scale.skill(value), scale.score(value)
+        if skill is None:
+            notes.append("There is no skill, since no protocol beats the best constant action.")
+        if score is not None and score.value - 3 * score.stderr > SUSPICIOUS_SCORE:
+            notes.append("It beats the best known protocol. Check it with backend='particles'.")
+    return Score(
+        value=result.value,
+        stderr=result.stderr,
+        score=score and score.value,
+        best=scale.best.value if scale else None,
+        ledger=result.ledger,
+        protocol=playing.protocol,
+        skill=skill and skill.value,
+        floor=scale.floor.value if scale else None,
+        skill_stderr=skill and skill.stderr,
+        score_stderr=score and score.stderr,
+        system=system,
+        notes=tuple(notes),
+    )
+
+
+def _why_unscored(playing: Playing) -> str | None:
+    system, keywords = playing.conditions.system, playing.conditions.keywords
+    if system.is_transition and not _has_duration(system, playing.protocol):
+        return "No score: a transition of another duration is another problem."
+    if playing.conditions.is_infinite and system.has_density:
+        return None
+    how = "backend='density'" if system.has_density else f"at least {FEW_PARTICLES} particles"
+    return (
+        f"No score: the ensemble is finite (particles={keywords.particles}), and feedback on it "
+        f"can beat any protocol. Give {how} for a score."
+    )
+
+
+def _scale(playing: Playing, policy: Any, progress: Progress) -> Scale:
+    """A policy that can choose its own period meets the best of any period."""
+    system, keywords = playing.conditions.system, playing.conditions.keywords
+    if isinstance(policy, Protocol):
+        return Scale.of(system, not playing.repeats, progress)
+    if isinstance(owner_of(policy), ProtocolPolicy):
+        return Scale.of(system, False, progress)
+    if keywords.observation == "moments":
+        return Scale.of(system, True, progress)
+    # The clock alone gives no choice, except to a policy with memory.
+    scale, result = Scale.of(system, False, progress), playing.evaluation
+    beats = result.value - 3 * result.stderr > scale.best.value + 3 * scale.best.stderr
+    return Scale.of(system, True, progress) if beats and not playing.repeats else scale

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lorentz_gym.agents.scoring.score import evaluate_policy
+from lorentz_gym.agents.scoring.evaluation import evaluate_policy
 from lorentz_gym.cli.inputs import entry_of, new_file, system_of
 from lorentz_gym.cli.output import Output
 from lorentz_gym.physics.ensembles import default_backend
@@ -21,7 +21,9 @@ _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99)
 
 def run(args: argparse.Namespace) -> Output:
     system, entry = entry_of(args.file, system_of(args), args.clip)
-    backend = args.backend or default_backend(system)
+    backend = args.backend or (None if args.particles is None else "particles")
+    if isinstance(entry, Protocol):  # a run may have been trained on a few particles
+        backend = backend or default_backend(system)
     options: dict[str, Any] = {
         "backend": backend,
         "seed": require_count("--seed", args.seed, least=0),
@@ -40,7 +42,9 @@ def run(args: argparse.Namespace) -> Output:
     if isinstance(entry, Protocol):
         result, protocol = evaluate_protocol(system, entry, **options), entry
     else:
-        result, protocol = evaluate_policy(system, entry, entry.observation_mode, **options)
+        playing = evaluate_policy(system, entry, **options)
+        result, protocol = playing.evaluation, playing.protocol
+        backend = playing.conditions.keywords.backend
     ledger, facts = (
         asdict(result.ledger),
         {"efficiency": result.ledger.efficiency, "backend": backend},

@@ -2,6 +2,7 @@
 
 import argparse
 
+from lorentz_gym.agents.scoring.baselines import is_warm_up, shipped_rows
 from lorentz_gym.cli.inputs import pairs
 from lorentz_gym.cli.output import Output
 from lorentz_gym.physics.catalog import load_system
@@ -14,10 +15,13 @@ def run(args: argparse.Namespace) -> Output:
     for source in [args.env] if args.env else BUILT_IN:
         system = load_system(source, **pairs(args.set))
         kind = "transition" if system.is_transition else "engine"
+        shipped = shipped_rows(system)
+        warm_up = is_warm_up(shipped) if shipped else None  # for others, solve finds out
         entries.append(
             {
                 "name": system.name,
                 "kind": kind,
+                "warm_up": warm_up,
                 "description": system.description,
                 "coordinates": system.coordinates,
                 "controls": system.controls.names,
@@ -25,7 +29,7 @@ def run(args: argparse.Namespace) -> Output:
             }
         )
         lines += [
-            f"{system.name} ({kind}): {system.description}",
+            f"{system.name} ({kind}{', warm-up' * bool(warm_up)}): {system.description}",
             f"  controls:   {system.controls.describe_bounds()}",
             "  parameters: "
             + ", ".join(f"{name}={value:g}" for name, value in system.parameters.items()),

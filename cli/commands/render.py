@@ -2,7 +2,7 @@
 
 import argparse
 
-from lorentz_gym.agents.scoring.score import evaluate_policy
+from lorentz_gym.agents.scoring.evaluation import evaluate_policy
 from lorentz_gym.cli.inputs import entry_of, new_file, system_of
 from lorentz_gym.cli.output import Output, status_line
 from lorentz_gym.physics.protocol import Protocol
@@ -12,11 +12,7 @@ from lorentz_gym.reports.animation import write_gif
 def run(args: argparse.Namespace) -> Output:
     system, entry = entry_of(args.file, system_of(args), args.clip)
     path = new_file(args.out)
-    protocol = (
-        entry
-        if isinstance(entry, Protocol)
-        else evaluate_policy(system, entry, entry.observation_mode)[1]
-    )
+    protocol = entry if isinstance(entry, Protocol) else evaluate_policy(system, entry).protocol
     with status_line() as progress:
         frames = write_gif(system, protocol, path, progress=progress)
     return Output({"file": str(path), "frames": frames}, f"Wrote {frames} frames to {path}")

@@ -25,5 +25,5 @@ if __name__ == "__main__":
     )
     before = lorentz_gym.score_policy("Ring", model).score
     model.learn(50_000)
-    envs.close()
     report("Stable-Baselines3", model, before)
+    envs.close()

@@ -5,8 +5,8 @@ import sys
 import lorentz_gym
 
 
-def report(client, policy, before):
-    after = lorentz_gym.score_policy("Ring", policy).score
+def report(client, policy, before, wrappers=None):
+    after = lorentz_gym.score_policy("Ring", policy, wrappers=wrappers).score
     print(f"{client}: score {before:.3f} before training, {after:.3f} after")
     if after < 0.7:
         sys.exit(f"{client} did not learn.")

@@ -14,6 +14,16 @@ if TYPE_CHECKING:
     from lorentz_gym.agents.scoring.score import Score
     from lorentz_gym.agents.scoring.score import score_policy
     from lorentz_gym.agents.scoring.policies import ProtocolPolicy
+    from lorentz_gym.agents.scoring.callback import ScoreCallback
+    from lorentz_gym.envs.settled_value import SettledValue
+    from lorentz_gym.envs.settled_value import VectorSettledValue
+    from lorentz_gym.reports.animation import write_gif
+    from lorentz_gym.reports.benchmark import Benchmark
+    from lorentz_gym.reports.benchmark import run_benchmark
+    from lorentz_gym.reports.comparison import write_comparison
+    from lorentz_gym.reports.pages import Report
+    from lorentz_gym.reports.plot import plot
+    from lorentz_gym.reports.run_report import write_run_report
     from lorentz_gym.agents.runs import Run
     from lorentz_gym.agents.runs import load_run
     from lorentz_gym.agents.training import resume
@@ -33,6 +43,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Benchmark",
     "Evaluation",
     "InputError",
     "Ledger",
@@ -40,19 +51,28 @@ __all__ = [
     "NumericalError",
     "Protocol",
     "ProtocolPolicy",
+    "Report",
     "Run",
     "SB3VecEnv",
     "Score",
+    "ScoreCallback",
+    "SettledValue",
     "System",
+    "VectorSettledValue",
     "evaluate_protocol",
     "load_run",
     "load_system",
+    "plot",
     "read_protocol",
     "register",
     "resume",
+    "run_benchmark",
     "score_policy",
     "train",
+    "write_comparison",
+    "write_gif",
     "write_protocol",
+    "write_run_report",
 ]
 _HOMES = {
     "agents.scoring.score": ("Score", "score_policy"),
@@ -60,6 +80,14 @@ _HOMES = {
     "agents.runs": ("Run", "load_run"),
     "agents.training": ("resume", "train"),
     "envs.sb3": ("SB3VecEnv",),
+    "envs.settled_value": ("SettledValue", "VectorSettledValue"),
+    "agents.scoring.callback": ("ScoreCallback",),
+    "reports.animation": ("write_gif",),
+    "reports.benchmark": ("Benchmark", "run_benchmark"),
+    "reports.comparison": ("write_comparison",),
+    "reports.pages": ("Report",),
+    "reports.plot": ("plot",),
+    "reports.run_report": ("write_run_report",),
     "physics.catalog": ("load_system",),
     "runtime.errors": ("InputError", "LorentzGymError", "NumericalError"),
     "physics.ledger": ("Evaluation", "Ledger", "evaluate_protocol"),
@@ -74,6 +102,10 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 register_built_in()

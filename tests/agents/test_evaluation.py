@@ -12,6 +12,7 @@ from lorentz_gym import (
     score_policy,
 )
 from lorentz_gym import theory_baselines as theory
+from lorentz_gym.agents.scoring.scale import Estimate, Scale
 from support import EXAMPLES, ODD, circle
 
 RING = load_system("Ring")
@@ -43,6 +44,27 @@ def test_a_transition_is_scored_from_the_sudden_jump_and_never_clipped():
         detour.score == pytest.approx((detour.value + 12.5) / (12.5 - 25 / 3), rel=1e-4)
         and detour.score < -1
     )
+
+
+def test_skill_is_measured_from_the_best_constant_action():
+    """Holding x0 = c costs c²/2 + (5 − c)²/2 + (5 − c) c / e, which is least at c = 5/2."""
+    floor = -6.25 * (1 + np.exp(-1))
+    held = score_policy("MovingTrap", lambda observation: [0.0])
+    assert held.floor == pytest.approx(floor) and held.skill == pytest.approx(0, abs=1e-6)
+    assert held.score == pytest.approx(0.948, abs=1e-3)
+    ramp = score_policy("MovingTrap", lambda observation: 0.1 * observation[-1:])
+    assert ramp.skill == pytest.approx((ramp.value - floor) / (-25 / 3 - floor), rel=1e-3)
+    assert repr(ramp).startswith("Score(skill=0.9") and len(repr(ramp)) < 120
+    assert ramp._repr_html_().count("<tr>") == 5
+
+
+def test_the_errors_of_value_best_and_floor_carry_into_skill():
+    parts = Estimate(2.0, 0.02), Estimate(3.0, 0.03), Estimate(-1.0, 0.05)
+    rng = np.random.default_rng(0)
+    value, best, floor = (rng.normal(*part, 100_000) for part in parts)
+    skill = Scale(parts[1], parts[2], Estimate(0.0), 1e-5).skill(parts[0])
+    assert skill == pytest.approx((0.75, np.std((value - floor) / (best - floor))), rel=0.01)
+    assert Scale(Estimate(-0.9, 0.03), parts[2], Estimate(0.0), 1e-5).skill(parts[0]) is None
 
 
 def test_a_policy_with_a_period_of_its_own_has_that_periods_value_and_ledger():

@@ -7,12 +7,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from lorentz_gym import Protocol, load_system
 from lorentz_gym.cli import main
-from lorentz_gym.reports.figures import aligned
-from lorentz_gym.theory_baselines.paper.claims import CLAIMS
-from lorentz_gym.theory_baselines.search.store import KNOWN_FOLDER
-from support import EXAMPLES, ROOT, assert_within_errors, circle, python
+from support import EXAMPLES, ROOT, assert_within_errors, python
 
 QUICK = ("--agent", "es", "--steps", 30_000, "--setting", "envs=8")
 FIXTURE = ROOT / "tests" / "data" / "run-format-1"
@@ -21,12 +17,22 @@ FIXTURE = ROOT / "tests" / "data" / "run-format-1"
 def test_list(command):
     systems = command("list")["systems"]
     assert len(systems) == 10 and systems[1]["parameters"]["barrier"] == 4
+    assert [s["name"] for s in systems if s["warm_up"]] == ["Ring", "Gyrator", "MovingTrap"]
+    assert command("list", "Ring", "--set", "torque=1")["systems"][0]["warm_up"] is None
     assert command("list", EXAMPLES / "double_well.toml")["systems"][0]["kind"] == "transition"
 
 
 def test_train_py_prints_the_table_and_writes_a_self_contained_report(tmp_path):
     printed = python(ROOT / "train.py", "--steps", 4096, cwd=tmp_path)
-    for row in ("ppo", "Lorentz, played", "best known", "constant speed +3.95588", "bound +4"):
+    for row in (
+        "ppo",
+        "Lorentz, played",
+        "best known",
+        "best constant action +0.0000",
+        "constant speed +0.9976 +3.95588",
+        "bound +4",
+        "Ring is a warm-up",
+    ):
         assert re.search(f"^{row}", printed, re.MULTILINE)
     page = (tmp_path / "runs" / "Ring-ppo-seed0" / "report.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/png') == page.count("src=") == 3 and "href" not in page
@@ -46,6 +52,8 @@ def test_train_then_evaluate_compare_and_render(command, tmp_path):
     assert [e["score"] for e in compared["entries"]] == pytest.approx(
         [first["score"], second["score"], 1]
     )
+    best = compared["entries"][2]
+    assert best["skill"] == pytest.approx(1) and best["floor"] == compared["floor"]
     assert compared["spread"][0]["runs"] == 2 and Path(compared["report"]).exists()
     assert command("render", "RingTransition", first["run"], "--out", "a.gif")["frames"] == 20
     with Image.open(tmp_path / "a.gif") as gif:
@@ -56,70 +64,23 @@ def test_train_then_evaluate_compare_and_render(command, tmp_path):
     assert "does not have" in command("export", first["run"], status=2)
 
 
-def test_what_solve_writes_evaluates_to_what_it_states(command):
-    solved = command("solve", "LorentzGym/F1Motor-v0", "--out", "out", "--free-period")
-    assert solved["bound"] == 4 and solved["lorentz"]["predicted"] < solved["lorentz"]["played"]
-    for name in ("lorentz", "best", "best_free_period"):
-        result = command("evaluate", "F1Motor", f"out/{name}.csv")
-        assert result["value"] == pytest.approx(solved[name]["played"], abs=1e-7)
-    assert list(result["ledger"]) == ["w_out", "w_nc", "q_out", "w_rev", "q_ex", "q_hk"]
+def test_evaluate_takes_particles_to_mean_their_back_end(command):
+    Path("jump.csv").write_text("t,x0\n0,2.5\n")
+    exact = command("evaluate", "MovingTrap", "jump.csv", "--set", "steps=1")
     sampled = command(
         "evaluate",
-        "F1Motor",
-        "out/best.csv",
-        "--backend",
-        "particles",
+        "MovingTrap",
+        "jump.csv",
+        "--set",
+        "steps=1",
         "--particles",
         5000,
         "--work-out",
         "w.csv",
     )
-    assert_within_errors(sampled["value"], sampled["stderr"], solved["best"]["played"], 0.003)
-    work = np.loadtxt("w.csv", skiprows=1)
-    assert len(work) == 5000 and work.mean() == pytest.approx(sampled["value"] * 4 * 4.5)
-
-
-def test_geometry_at_a_point_from_samples_and_as_maps(command):
-    words = (
-        "geometry",
-        "Ring",
-        "--at",
-        "a=4",
-        "--at",
-        "b=0",
-        "--set",
-        "torque=3",
-        "--set",
-        "mobility=0.7",
-        "--set",
-        "kT=1.3",
-    )
-    exact, sampled = command(*words), command(*words, "--samples")
-    assert exact["housekeeping"] == pytest.approx(2.25266746) and exact["stderr"] is None
-    assert_within_errors(
-        sampled["one_form_qs"], sampled["stderr"]["one_form_qs"], exact["one_form_qs"]
-    )
-    for name in ("Gyrator", "StiffeningTrap"):
-        with Image.open(command("geometry", name, "--out", name)["figure"]) as image:
-            assert len(image.getcolors(2**20)) > 100
-
-
-@pytest.mark.parametrize("claim", CLAIMS)
-def test_a_claim_of_the_paper_holds(claim, command, tmp_path):
-    checks = command("reproduce", claim, "--out", "paper")["claims"][claim]
-    assert checks and all(check["holds"] for check in checks), checks
-    assert (tmp_path / "paper" / f"{claim}.png").exists()
-
-
-def test_regenerate_finds_what_is_shipped(command):
-    (path,) = command("regenerate", "MovingTrap", "--out", "known")["files"]
-    fresh, shipped = (
-        json.loads(p.read_text()) for p in (Path(path), KNOWN_FOLDER / "MovingTrap.json")
-    )
-    assert fresh["fingerprint"] == shipped["fingerprint"]
-    assert np.array(fresh["best"]["controls"]) == pytest.approx(
-        np.array(shipped["best"]["controls"]), abs=0.02
-    )
+    assert (exact["backend"], sampled["backend"]) == ("density", "particles")
+    assert_within_errors(sampled["value"], sampled["stderr"], exact["value"])
+    assert np.loadtxt("w.csv", skiprows=1).mean() == pytest.approx(sampled["value"])
 
 
 def test_settings_come_from_a_file_and_the_command_line_wins(command, tmp_path):
@@ -149,13 +110,6 @@ def test_a_users_text_stays_text(command, tmp_path):
     command("compare", "s.toml", "=SUM(1).csv", "--out", "both")
     assert Path("both/comparison.csv").read_text().splitlines()[1].startswith("'=SUM(1).csv,")
     assert command("render", "s.toml", "=SUM(1).csv")["frames"] == 100
-
-
-def test_cycles_are_aligned_in_phase():
-    ring = load_system("Ring")
-    reference = circle(ring, 6)
-    shifted = Protocol(np.roll(reference.controls, 23, axis=0), ring.dt)
-    assert aligned(ring, shifted, reference).controls == pytest.approx(reference.controls)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,297 @@
+"""Work out the environment in which a policy was trained, and so must be scored."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from lorentz_gym.agents.scoring.calling import owner_of
+from lorentz_gym.agents.scoring.libraries import is_sb3
+from lorentz_gym.agents.scoring.wrapping import (
+    Stack,
+    changes_only_rewards,
+    is_environment,
+    read_stack,
+)
+from lorentz_gym.envs.keywords import Keywords
+from lorentz_gym.envs.parameters import is_list
+from lorentz_gym.envs.registration import stored_keywords
+from lorentz_gym.envs.task import PARTICLES, Task
+from lorentz_gym.physics.catalog import load_system
+from lorentz_gym.physics.definition.schema import KEYWORDS
+from lorentz_gym.physics.ensembles import BACKENDS, default_backend
+from lorentz_gym.physics.survey import observation_frame, with_same_frame
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError, require_choice, require_count
+
+# Feedback on N particles gains about 1/N of the value. From here on they stand for infinitely many.
+FEW_PARTICLES = 256
+_NOT_PARAMETERS = (*KEYWORDS, "vectorization_mode", "vector_kwargs", "wrappers")
+_HOW = (
+    "Give `wrappers` the wrapped environment that you trained on, or functions that wrap a new "
+    "one, like `lambda venv: VecNormalize.load(path, venv)`. If none are needed, give wrappers=[]."
+)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Where a policy is played.
+
+    Attributes:
+        system: The system, with the observation scales that the policy knows.
+        keywords: The environment's keywords.
+        wrappers: Innermost first. Each is a wrapper to copy, or a function that makes one.
+        vouched: Whether the user has said what the wrappers are.
+    """
+
+    system: System
+    keywords: Keywords
+    wrappers: Sequence[Any] = ()
+    vouched: bool = False
+
+    @property
+    def is_infinite(self) -> bool:
+        """Whether the ensemble is infinite, or stands for one that no density can give."""
+        many = self.keywords.particles >= FEW_PARTICLES and not self.system.has_density
+        return self.keywords.backend == "density" or many
+
+
+def find_system(source: Any) -> tuple[System, dict[str, Any]]:
+    """The system and the stated keywords of a name, file, id, spec or environment."""
+    if is_environment(source):
+        stack = read_stack(source)
+        if not stack.systems:
+            raise InputError(
+                f"The system of {source} cannot be read. Give the system first, and the "
+                "environment as `wrappers`."
+            )
+        if len(set(stack.systems)) > 1:
+            raise InputError(
+                "The environments of this batch differ in their parameters. Give the system to "
+                "score on, like load_system('Ring', torque=3), and the batch as `wrappers`."
+            )
+        return stack.systems[0], vars(stack.keywords)
+    if (stored := stored_keywords(source)) is None:
+        return load_system(source), {}
+    parameters = {
+        name: value
+        for name, value in stored.items()
+        if name not in _NOT_PARAMETERS
+        and not (name == "reference" and isinstance(value, str | None))
+    }
+    for name in filter(lambda name: is_list(parameters[name]), parameters):
+        raise InputError(f"{name} has several values here. Give load_system one of them.")
+    names = [field.name for field in dataclasses.fields(Keywords)]
+    keywords = {name: stored[name] for name in names if name in stored and name not in parameters}
+    return load_system(stored["system"], **parameters), keywords
+
+
+def find_conditions(
+    source: Any,
+    policy: Any,
+    *,
+    observation: str | None = None,
+    backend: str | None = None,
+    particles: int | None = None,
+    wrappers: Any = None,
+    models: Sequence[Any] = (),
+) -> Conditions:
+    """Arguments come first, then what `source` states, then what the policy was trained on.
+
+    `models` are Stable-Baselines3's algorithms that the policy refers to.
+    """
+    system, stated = find_system(source)
+    owner = owner_of(policy)
+    if wrappers is None and is_environment(source):
+        wrappers = source
+    given = (
+        []
+        if wrappers is None
+        else list(wrappers)
+        if isinstance(wrappers, list | tuple)
+        else [wrappers]
+    )
+    layers, stacks = _given_wrappers(given)
+    attached = [read_stack(model.env) for model in models if model.env is not None]
+    if wrappers is None and attached and is_sb3(owner, "BaseAlgorithm"):
+        layers = _readable(attached[0]).wrappers
+    trained = next((stack for stack in [*stacks, *attached] if stack.keywords), None)
+    if trained is not None:
+        stated = vars(trained.keywords) | stated
+        system = _on_known_scales(system, trained.base_system)
+        if not stacks and system.fingerprint not in {s.fingerprint for s in trained.systems}:
+            warnings.warn(
+                f"The model was trained on {trained.systems[0]!r}, and is scored on {system!r}. "
+                "To score it where it was trained, give its environment in place of the system.",
+                stacklevel=4,
+            )
+    if isinstance(getattr(owner, "system", None), System) and hasattr(owner, "observation_mode"):
+        system = _on_known_scales(system, owner.system)  # a Run
+        if watched := getattr(owner, "particles", None):
+            stated |= {"backend": "particles", "particles": watched}
+    observation = getattr(owner, "observation_mode", observation or stated.get("observation"))
+    observation = observation or _likely_observation(system, owner, layers)
+    keywords = _keywords(system, stated, observation, backend, particles)
+    if (
+        wrappers is None
+        and not layers
+        and is_sb3(owner, "BaseAlgorithm")
+        and _saw_changes(owner, system)
+    ):
+        raise InputError(
+            "The model was trained on changed observations, as under VecNormalize, and does not "
+            f"hold the wrapper that changed them. {_HOW}"
+        )
+    if not layers:  # only a wrapper could pass the reward on to the policy
+        keywords = dataclasses.replace(keywords, reward="work", reference=None)
+    return Conditions(system, keywords, layers, vouched=wrappers is not None)
+
+
+def _given_wrappers(given: Iterable[Any]) -> tuple[list[Any], list[Stack]]:
+    """An environment among `given` stands for all the wrappers in it."""
+    layers: list[Any] = []
+    stacks = []
+    for entry in given:
+        if not is_environment(entry):
+            layers.append(entry)
+            continue
+        stacks.append(stack := read_stack(entry))
+        made = any(not is_environment(layer) for layer in layers)
+        if not made:  # functions that come first stand for what is hidden
+            _readable(stack)
+        elif any(isinstance(wrapper, gymnasium.Wrapper) for wrapper in stack.wrappers):
+            raise InputError(f"{entry} brings its own inner wrappers. Put it first in `wrappers`.")
+        layers += [new for new in stack.wrappers if not any(new is old for old in layers)]
+    return layers, stacks
+
+
+def _readable(stack: Stack) -> Stack:
+    if stack.hidden:
+        raise InputError(
+            f"The policy was trained on {stack.hidden}, so what it saw cannot be copied. Give "
+            "`wrappers` a list: functions that do the same to a new environment, and then the "
+            "training environment for its outer wrappers. If none are needed, give wrappers=[]."
+        )
+    if stack.closed:
+        warnings.warn(
+            "The training environments are closed, so their keywords and inner wrappers cannot "
+            "be read, and are taken to be the defaults. Score before closing them.",
+            stacklevel=5,
+        )
+    return stack
+
+
+def _on_known_scales(system: System, trained: System | None) -> System:
+    """`system`, observed on the scales of the one trained on, if they differ only in values."""
+    if (
+        trained is None
+        or trained == system
+        or trained.parameters.keys() != system.parameters.keys()
+    ):
+        return system
+    with contextlib.suppress(InputError):  # another system, for which these values make no sense
+        rescaled = with_same_frame(trained, system.parameters)
+        if rescaled.fingerprint == system.fingerprint:
+            unbounded = [period is None for period in system.periods]
+            own, known = (observation_frame(each)[:, unbounded] for each in (system, trained))
+            return system if np.array_equal(own, known) else rescaled
+    return system
+
+
+def _likely_observation(system: System, owner: Any, layers: Sequence[Any]) -> str:
+    shape = getattr(getattr(owner, "observation_space", None), "shape", None)
+    is_clock = not layers and shape == Task(system, "clock").observation_space().shape
+    return "clock" if is_clock else "moments"
+
+
+def _keywords(
+    system: System,
+    stated: Mapping[str, Any],
+    observation: str,
+    backend: str | None,
+    particles: int | None,
+) -> Keywords:
+    """Many particles in training stood for the infinite ensemble. A few are the task itself."""
+    if particles is not None:
+        particles = require_count("particles", particles)
+        if backend == "density" and particles < FEW_PARTICLES:
+            raise InputError(
+                f"particles={particles} asks for a finite ensemble, and backend='density' for the "
+                "infinite one. Leave one of them out."
+            )
+    elif backend != "density" and observation == "moments" and stated.get("backend") != "density":
+        trained_on = require_count("particles", stated.get("particles", PARTICLES))
+        particles = trained_on if trained_on < FEW_PARTICLES else None
+    backend = backend or (default_backend(system) if particles is None else "particles")
+    require_choice("back end", backend, BACKENDS)
+    reward = stated.get("reward", "work")
+    return Keywords(observation, backend, particles or PARTICLES, reward, stated.get("reference"))
+
+
+def _saw_changes(model: Any, system: System) -> bool:
+    """Whether a model's last observation, which its zip keeps, shows a wrapper's work."""
+    seen, original = model._last_obs, model._last_original_obs
+    if seen is None:  # Only under VecNormalize does an on-policy algorithm keep an original.
+        return original is not None and not is_sb3(model, "OffPolicyAlgorithm")
+    if not isinstance(seen, np.ndarray) or seen.ndim != 2:
+        return False  # the spaces will show it
+    if not system.is_transition:
+        return not np.allclose(np.square(seen[:, -2:]).sum(1), 1, atol=1e-4)
+    if original is None:
+        return bool(np.abs(seen[:, -1]).max() > 1)
+    return bool(np.abs(seen[:, -1:] - Task(system).clocks[:, 0]).min(1).max() > 1e-6)
+
+
+def check_spaces(
+    policy: Any, conditions: Conditions, seen: gymnasium.Space[Any], taken: gymnasium.Space[Any]
+) -> None:
+    """Refuse a policy that states other spaces than those that it is about to meet."""
+    for kind, offered in (("observation", seen), ("action", taken)):
+        own = getattr(owner_of(policy), f"{kind}_space", None)
+        if not isinstance(own, gymnasium.Space):
+            continue
+        same = type(own) is type(offered) and own.shape == offered.shape
+        if same and isinstance(own, gymnasium.spaces.Box) and not conditions.vouched:
+            same = np.allclose([own.low, own.high], [offered.low, offered.high])  # type: ignore[attr-defined]
+        if not same:
+            raise InputError(
+                f"The policy's {kind} space is {_in_brief(own)}, but here it would meet "
+                f"{_in_brief(offered)}. Check the system and `observation`. {_HOW}"
+            )
+
+
+def _in_brief(space: gymnasium.Space[Any]) -> str:
+    if isinstance(space, gymnasium.spaces.Box):
+        return f"of shape {space.shape} in [{space.low.min():g}, {space.high.max():g}]"
+    return f"{space!r:.100}"
+
+
+@contextlib.contextmanager
+def refusing_raw_input(models: Iterable[Any], system: System, observation: Array) -> Iterator[None]:
+    """Refuse a function that, within this, gives `observation` to a model that needs wrappers.
+
+    `lambda obs: model.predict(obs)[0]` hides the model. It may or may not do the wrappers' work.
+    """
+    fed: list[Array] = []
+    with contextlib.ExitStack() as hooks:
+        for model in models:
+            wrappers = [] if model.env is None else read_stack(model.env).wrappers
+            if all(map(changes_only_rewards, wrappers)) and not _saw_changes(model, system):
+                continue
+            for part in model.policy.modules():
+                if is_sb3(part, "BaseFeaturesExtractor"):
+                    hook = part.register_forward_pre_hook(lambda _, inputs: fed.append(inputs[0]))
+                    hooks.callback(hook.remove)
+        yield
+    for tensor in fed:
+        if hasattr(tensor, "cpu") and np.array_equal(tensor.cpu().numpy().ravel(), observation):
+            raise InputError(
+                "The policy gives raw observations to a Stable-Baselines3 model that was trained "
+                f"under wrappers. Score the model itself, or say what they were. {_HOW}"
+            )

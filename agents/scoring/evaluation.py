@@ -1,0 +1,139 @@
+"""The one evaluator: the value and ledger of any policy, played as it was trained."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lorentz_gym.agents.scoring.calling import evaluation_mode, function_of, owner_of
+from lorentz_gym.agents.scoring.conditions import Conditions, check_spaces, find_conditions
+from lorentz_gym.agents.scoring.libraries import is_library, is_sb3
+from lorentz_gym.agents.scoring.rollout import PRECISE, ROUGH, BatchPolicy, Rollout, Trajectory
+from lorentz_gym.agents.scoring.serial import SerialRollout
+from lorentz_gym.agents.scoring.snapshot import Snapshot
+from lorentz_gym.envs.step_count import STEP_COUNT
+from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.density.fitting import FINE
+from lorentz_gym.physics.density.orbit import fitted_orbit
+from lorentz_gym.physics.ensembles import has_fast_density
+from lorentz_gym.physics.ledger import Evaluation, Ledger, split_energies
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import require_count
+from lorentz_gym.runtime.progress import Progress, silent
+
+_PARTICLES_IN_ALL = 2**16
+_FEWEST_EPISODES, _MOST_EPISODES = 16, 256
+_MOST_SERIAL_ENGINES = 64  # each is a thousand calls of the policy, or more
+
+
+@dataclass(frozen=True)
+class Playing:
+    """What a policy did, and where.
+
+    Attributes:
+        conditions: Where it was played.
+        evaluation: Its value and ledger.
+        protocol: The first episode's transition, or one of its settled cycles.
+        episodes: How many episodes the value is the mean of.
+        repeats: Whether it was a transition, or a cycle that recurred exactly with the clock.
+    """
+
+    conditions: Conditions
+    evaluation: Evaluation
+    protocol: Protocol
+    episodes: int
+    repeats: bool
+
+
+def evaluate_policy(
+    system: Any,
+    policy: Any,
+    *,
+    observation: str | None = None,
+    backend: str | None = None,
+    particles: int | None = None,
+    wrappers: Any = None,
+    deterministic: bool = True,
+    precise: bool = True,
+    seed: int = 0,
+    split: bool = False,
+    progress: Progress = silent,
+) -> Playing:
+    """Play `policy`, an engine until its value has settled. The arguments are `score_policy`'s."""
+    function_of(policy)
+    seed = require_count("seed", seed, least=0) * _MOST_EPISODES  # so no two share an episode
+    with evaluation_mode(policy), STEP_COUNT.paused():
+        snapshot = Snapshot(policy)
+        conditions = find_conditions(
+            system,
+            policy,
+            observation=observation,
+            backend=backend,
+            particles=particles,
+            wrappers=wrappers,
+            models=snapshot.models,
+        )
+        system, keywords = conditions.system, conditions.keywords
+        exact = keywords.backend == "density"
+        settling = PRECISE if precise and exact and has_fast_density(system) else ROUGH
+        if deterministic and not conditions.wrappers and _takes_batches(policy):
+            task = Task(system, keywords.observation)
+            check_spaces(policy, conditions, task.observation_space(), task.action_space())
+            members = 1 if exact else _episodes(conditions)
+            rollout = Rollout(task, keywords.backend, members, keywords.particles)
+            trajectory = rollout.settled(_batch_function(policy), seed, settling)
+        else:
+            most = _MOST_EPISODES if system.is_transition else _MOST_SERIAL_ENGINES
+            serial = SerialRollout(conditions, policy, snapshot, deterministic, progress)
+            trajectory = serial.settled(seed, min(_episodes(conditions), most), settling)
+    episodes = trajectory.controls.shape[1]
+    evaluation = _evaluation(system, trajectory, split and exact and episodes == 1)
+    protocol = trajectory.protocol(system.dt)
+    return Playing(conditions, evaluation, protocol, episodes, trajectory.repeats)
+
+
+def _episodes(conditions: Conditions) -> int:
+    """How many to average over, if particles or actions are random."""
+    system, keywords = conditions.system, conditions.keywords
+    if keywords.backend == "density":
+        cheap = system.is_transition and has_fast_density(system)
+        return _MOST_EPISODES if cheap else _FEWEST_EPISODES
+    return min(max(_PARTICLES_IN_ALL // keywords.particles, _FEWEST_EPISODES), _MOST_EPISODES)
+
+
+def _takes_batches(policy: Any) -> bool:
+    """Our policies and Stable-Baselines3's keep no memory but the state that `predict` returns."""
+    owner = owner_of(policy)
+    module = type(owner).__module__
+    known = is_sb3(owner, "BaseAlgorithm") or is_sb3(owner, "BasePolicy")
+    known = (known and is_library(module)) or module.startswith("lorentz_gym.")
+    return known and function_of(policy) == getattr(owner, "predict", None)
+
+
+def _batch_function(policy: Any) -> BatchPolicy:
+    predict, state, first = function_of(policy), None, True
+
+    def act(observations: Array) -> Array:
+        nonlocal state, first
+        starts, first = np.full(len(observations), first), False
+        actions, state = predict(observations, state, starts, deterministic=True)
+        return actions
+
+    return act
+
+
+def _evaluation(system: System, trajectory: Trajectory, split: bool) -> Evaluation:
+    totals = trajectory.totals
+    values = system.objective.of(*totals)
+    noise = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else 0.0
+    ledger = Ledger(*totals.mean(1).tolist(), *(_split(system, trajectory) if split else []))
+    return Evaluation(float(values.mean()), math.hypot(noise, trajectory.drift), ledger)
+
+
+def _split(system: System, trajectory: Trajectory) -> list[float]:
+    """Replay the controls as one long cycle. Where it closes, a trajectory has no weight."""
+    orbit = fitted_orbit(system, Protocol(trajectory.controls[:, 0], system.dt), FINE)
+    return split_energies(orbit, trajectory.weights).tolist()

@@ -1,0 +1,166 @@
+"""What the single and the batched environment share: keywords, parameters and resets."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from lorentz_gym.envs.episodes import Episodes
+from lorentz_gym.envs.keywords import Keywords, plain
+from lorentz_gym.envs.outer_wrappers import resetting_wrappers
+from lorentz_gym.envs.parameters import MemberParameters, fixed_keyword, is_list
+from lorentz_gym.envs.task import CYCLES, Task
+from lorentz_gym.physics.catalog import SystemLike, load_system
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError, require_choice, require_count
+
+METADATA = {"render_modes": ["rgb_array"], "render_fps": 20}
+
+
+class BaseEnv:
+    """A system's parameters are attributes. Setting one holds from the next reset on.
+
+    Attributes:
+        base_system: The system as it was made, whose spaces and observation scales always hold.
+        keywords: Its `observation`, `backend`, `particles`, `reward` and `reference`.
+        wrapper_names: The classes of the Gymnasium wrappers that its last reset came through.
+    """
+
+    render_mode: str | None
+    wrapper_names: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        count: int,
+        system: SystemLike | None,
+        parameters: Mapping[str, Any],
+        keywords: Keywords,
+        *,
+        cycles: int | None,
+        max_episode_steps: int | None,
+        threads: int | None,
+        render_mode: str | None,
+    ) -> None:
+        if render_mode is not None:
+            require_choice("render mode", render_mode, METADATA["render_modes"])  # type: ignore[arg-type]
+        base, reference = load_system(system), keywords.reference
+        if "reference" in base.parameters and not isinstance(reference, str | None):
+            parameters = {**parameters, "reference": reference}  # a number is the system's own
+            keywords = dataclasses.replace(keywords, reference=None)
+        elif reference is not None and keywords.reward == "work":
+            raise InputError(f"reference={reference!r} does nothing. Give reward='regret' too.")
+        self.render_mode, self.keywords = render_mode, keywords
+        lists = {name: value for name, value in parameters.items() if is_list(value)}
+        shared = {name: value for name, value in parameters.items() if name not in lists}
+        self.base_system = base = base.with_parameters(**shared)
+        task = Task(
+            base,
+            keywords.observation,
+            keywords.reward,
+            CYCLES if cycles is None else cycles,
+            "lorentz" if keywords.reference is None else keywords.reference,
+        )
+        self._episodes = Episodes(task, keywords.backend, count, keywords.particles, threads)
+        self._terminate_at = base.steps if base.is_transition else np.inf
+        self._step_limit = np.inf
+        if max_episode_steps is not None:
+            self._step_limit = require_count("max_episode_steps", max_episode_steps)
+        self._cycles_given = cycles is not None
+        self._choose_length(limited=max_episode_steps is not None)
+        members = range(int(count))
+        self._pending: set[tuple[int, str]] = set()  # set, but awaiting that member's reset
+        self._parameters = MemberParameters(base, len(members))
+        self._parameters.set(lists, members)
+        self._apply(self._parameters.systems({}, members))
+        self._fixed = vars(keywords) | {"cycles": task.cycles, "threads": threads}
+
+    def _choose_length(self, limited: bool) -> None:
+        """The default number of cycles gives way to a limit on steps. A stated number does not."""
+        by_cycles = not self.base_system.is_transition and (self._cycles_given or not limited)
+        own = self._episodes.task.episode_steps if by_cycles else np.inf
+        self._truncate_at = min(own, self._step_limit)
+
+    @property
+    def substeps(self) -> int:
+        """The integrator's steps in one control step, for the member that needs most."""
+        return self._episodes.ensembles.substeps
+
+    @property
+    def systems(self) -> tuple[System, ...]:
+        """Each member's system, with the parameters of its current episode."""
+        return tuple(self._episodes.systems)
+
+    @property
+    def standing_systems(self) -> tuple[System, ...]:
+        """Each member's system after a reset without options."""
+        return tuple(self._parameters.systems({}, range(len(self.systems))).values())
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What makes this environment again. It holds plain data only, so `to_json` works."""
+        return vars(self).get("_spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = copy.copy(spec)
+        if self._spec is not None:
+            self._spec.kwargs = plain(self._spec.kwargs)
+
+    def _note_wrappers(self) -> list[Any]:
+        """Call this in `reset`. It returns the wrappers, innermost first."""
+        wrappers = resetting_wrappers(self)
+        self.wrapper_names = tuple(type(wrapper).__name__ for wrapper in wrappers)
+        return wrappers
+
+    def _apply(self, systems: Mapping[int, System]) -> None:
+        for member, system in systems.items():
+            self._episodes.set_system(member, system)
+        self._pending = {entry for entry in self._pending if entry[0] not in systems}
+
+    def _set_parameter(self, name: str, value: Any, members: Iterable[int]) -> None:
+        members = list(members)
+        self._parameters.set({name: value}, members)
+        standing = self._parameters.standing
+        self._pending |= {(member, name) for member in members if name in standing[member]}
+
+    def _parameter(self, name: str) -> tuple[float, ...]:
+        """Each member's latest value: the one that it was set to, or else that of its episode."""
+        standing = self._parameters.standing
+        return tuple(
+            standing[member][name] if (member, name) in self._pending else system.parameters[name]
+            for member, system in enumerate(self._episodes.systems)
+        )
+
+    def _shown(self, values: tuple[float, ...]) -> Any:
+        return values
+
+    def __getattr__(self, name: str) -> Any:
+        if "_fixed" in vars(self):  # it is not while a copy is being built
+            if name in self.base_system.parameters:
+                return self._shown(self._parameter(name))
+            if name in self._fixed:
+                return self._fixed[name]
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] != "_" and "_fixed" in vars(self):
+            if name in ("system", "systems", "base_system", "keywords", "substeps"):
+                raise InputError(f"{name} cannot be set. Set a parameter, like kT, by its name.")
+            if name not in vars(self) and not hasattr(type(self), name):
+                if name in self.base_system.parameters:
+                    return self._set_parameter(name, value, range(len(self.systems)))
+                if name in self._fixed:
+                    raise fixed_keyword(name)
+        super().__setattr__(name, value)
+
+    def _frame(self, member: int) -> Array:
+        from lorentz_gym.envs.rendering import renderer_for  # loads matplotlib
+
+        episodes = self._episodes
+        system = episodes.systems[member]
+        positions, time = episodes.ensembles.positions(member), episodes.steps[member] * system.dt
+        return renderer_for(system).frame(positions, episodes.controls[member], time)

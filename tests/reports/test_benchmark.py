@@ -1,0 +1,117 @@
+"""The one call that enters the benchmark."""
+
+import copy
+import itertools
+import multiprocessing
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from benchmarks import leaderboard
+from lorentz_gym import InputError, load_system, run_benchmark, score_policy
+from lorentz_gym.agents.scoring import baselines
+from lorentz_gym.agents.scoring.aggregate import interquartile_mean
+from lorentz_gym.agents.scoring.suite import jobs_for
+from lorentz_gym.theory_baselines import solve
+
+
+def step(env, count):
+    env.reset(seed=0)
+    for _ in range(count):
+        env.step(np.zeros(env.action_space.shape, np.float32))
+
+
+def sloped(seed):
+    return lambda observation: 0.03 * (1 + seed) * observation[-1:]
+
+
+def test_a_killed_benchmark_goes_on_and_writes_the_leaderboards_file(tmp_path):
+    calls = []
+
+    def train(env, seed):
+        calls.append(seed)
+        if calls == [0, 1]:
+            raise KeyboardInterrupt
+        if calls == [0, 1, 1, 2]:
+            raise RuntimeError("out of luck")
+        step(env, 5), step(copy.deepcopy(env), 2), step(gym.make_vec(env.spec, 10), 3)
+        score_policy(env, sloped(seed))  # which is no training
+        return sloped(seed)
+
+    def enter(**changes):
+        options = {"suite": ["MovingTrap"], "name": "=<b>mine"} | changes
+        return run_benchmark(train, tmp_path, **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        enter()
+    with pytest.warns(UserWarning, match="out of luck"):
+        partial = enter()
+    assert (partial.failed, partial.skill) == (1, None) and "1 failed" in str(partial)
+    result = enter()
+    assert calls == [0, 1, 1, 2, 2] and [row["steps"] for row in result.rows] == [37] * 3
+    skills = [score_policy("MovingTrap", sloped(seed)).skill for seed in range(3)]
+    assert [row["skill"] for row in baselines.read_rows(result.results)] == pytest.approx(skills)
+    assert result.skill == pytest.approx(np.mean(skills))
+    assert min(skills) - 1e-9 < result.low < result.skill < result.high < max(skills) + 1e-9
+    ours, theirs = (path.read_text().splitlines() for path in (result.results, leaderboard.RUNS))
+    assert ours[0] == theirs[0] and "'=<b>mine" in ours[1]
+    page = result.report.read_text(encoding="utf-8")
+    for text in ("=&lt;b&gt;mine", "MovingTrap (warm-up)", "constant speed", "lorentz-gym ppo"):
+        assert text in page
+    with pytest.raises(InputError, match="Choose another folder"):
+        enter(keywords={"observation": "clock"})
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="slow to spawn")
+def test_steps_in_workers_count_and_wrappers_must_be_returned(tmp_path):
+    def train(env, seed):
+        workers = gym.vector.AsyncVectorEnv([lambda: gym.make(env.spec)] * 2, context="fork")
+        step(workers, 4)
+        assert score_policy(workers, sloped(0)).system == env.unwrapped.system
+        workers.close()
+        step(env := gym.wrappers.RescaleAction(env, np.float32(0), np.float32(2)), 1)
+        return ((lambda observation: [1.0]), env) if seed else sloped(0)
+
+    with pytest.warns(UserWarning, match="trained under RescaleAction"):
+        forgot, returned = run_benchmark(train, tmp_path, suite="MovingTrap", seeds=[0, 1]).rows
+    assert forgot["skill"] is None
+    assert (returned["steps"], returned["skill"]) == (9, pytest.approx(0, abs=1e-6))
+
+
+def test_the_interquartile_mean_and_its_interval_against_every_resample():
+    skills = [[0.1, 0.5, 0.6, 9.0], [-7.0, 0.7, 0.8, 0.9]]
+    draws = [itertools.product(runs, repeat=4) for runs in skills]
+    means = np.sort([a + b for a, b in itertools.product(*draws)])[:, 2:6].mean(1)
+    mean, low, high = interquartile_mean(skills)
+    assert mean == pytest.approx(0.65)
+    for end, share in ((low, 0.025), (high, 0.975)):  # 10,000 resamples leave an error of 0.0016
+        assert (means < end - 1e-9).mean() - 0.007 < share < (means <= end + 1e-9).mean() + 0.007
+    assert interquartile_mean([[0.3], [0.5]]) == (pytest.approx(0.4), None, None)
+
+
+def test_suites_are_named_and_mistakes_come_before_any_training():
+    assert [job.system.name for job in jobs_for("warm-up", [0], None, {})] == [
+        "Ring",
+        "Gyrator",
+        "MovingTrap",
+    ]
+    for arguments, message in (
+        (("engine", [0], None, {}), "Did you mean 'engines'"),
+        (("Ring", 3, None, {}), "Give lists"),
+        (("Ring", [0, 0], None, {}), "Drop the repeat"),
+        (("Ring", [0], 2, {"torque": [1, 2]}), "differ in their parameters"),
+    ):
+        with pytest.raises(InputError, match=message):
+            jobs_for(*arguments)
+
+
+def test_the_shipped_baselines_are_current():
+    shipped = baselines.read_rows(baselines.SHIPPED)
+    runs = [row for row in shipped if row["agent"] not in baselines.SIMPLE_POLICIES]
+    assert runs == baselines.read_rows(leaderboard.RUNS)
+    system = load_system("MovingTrap")
+    fresh = [row["skill"] for row in baselines.simple_rows(system, solve(system))]
+    assert fresh == pytest.approx(
+        [r["skill"] for r in baselines.shipped_rows(system)[:3]], abs=1e-3
+    )
