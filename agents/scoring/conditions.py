@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,6 @@ from lorentz_gym.agents.scoring.calling import owner_of
 from lorentz_gym.agents.scoring.libraries import is_sb3
 from lorentz_gym.agents.scoring.wrapping import (
     Stack,
-    changes_only_rewards,
     is_environment,
     read_stack,
 )
@@ -27,16 +26,11 @@ from lorentz_gym.physics.definition.schema import KEYWORDS
 from lorentz_gym.physics.ensembles import BACKENDS, default_backend
 from lorentz_gym.physics.survey import observation_frame, with_same_frame
 from lorentz_gym.physics.system import System
-from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, require_choice, require_count
 
 # Feedback on N particles gains about 1/N of the value. From here on they stand for infinitely many.
 FEW_PARTICLES = 256
 _NOT_PARAMETERS = (*KEYWORDS, "vectorization_mode", "vector_kwargs", "wrappers")
-_HOW = (
-    "Give `wrappers` the wrapped environment that you trained on, or functions that wrap a new "
-    "one, like `lambda venv: VecNormalize.load(path, venv)`. If none are needed, give wrappers=[]."
-)
 
 
 @dataclass(frozen=True)
@@ -47,13 +41,13 @@ class Conditions:
         system: The system, with the observation scales that the policy knows.
         keywords: The environment's keywords.
         wrappers: Innermost first. Each is a wrapper to copy, or a function that makes one.
-        vouched: Whether the user has said what the wrappers are.
+        needs_none: Whether the user has said that no wrappers are needed.
     """
 
     system: System
     keywords: Keywords
     wrappers: Sequence[Any] = ()
-    vouched: bool = False
+    needs_none: bool = False
 
     @property
     def is_infinite(self) -> bool:
@@ -108,18 +102,12 @@ def find_conditions(
     """
     system, stated = find_system(source)
     owner = owner_of(policy)
-    if wrappers is None and is_environment(source):
-        wrappers = source
-    given = (
-        []
-        if wrappers is None
-        else list(wrappers)
-        if isinstance(wrappers, list | tuple)
-        else [wrappers]
-    )
-    layers, stacks = _given_wrappers(given)
+    needs_none = isinstance(wrappers, list | tuple) and not wrappers
+    if wrappers is None:
+        wrappers = [source] if is_environment(source) else []
+    layers, stacks = _given_wrappers(wrappers if isinstance(wrappers, list | tuple) else [wrappers])
     attached = [read_stack(model.env) for model in models if model.env is not None]
-    if wrappers is None and attached and is_sb3(owner, "BaseAlgorithm"):
+    if not (layers or needs_none) and attached and is_sb3(owner, "BaseAlgorithm"):
         layers = _readable(attached[0]).wrappers
     trained = next((stack for stack in [*stacks, *attached] if stack.keywords), None)
     if trained is not None:
@@ -138,19 +126,9 @@ def find_conditions(
     observation = getattr(owner, "observation_mode", observation or stated.get("observation"))
     observation = observation or _likely_observation(system, owner, layers)
     keywords = _keywords(system, stated, observation, backend, particles)
-    if (
-        wrappers is None
-        and not layers
-        and is_sb3(owner, "BaseAlgorithm")
-        and _saw_changes(owner, system)
-    ):
-        raise InputError(
-            "The model was trained on changed observations, as under VecNormalize, and does not "
-            f"hold the wrapper that changed them. {_HOW}"
-        )
     if not layers:  # only a wrapper could pass the reward on to the policy
         keywords = dataclasses.replace(keywords, reward="work", reference=None)
-    return Conditions(system, keywords, layers, vouched=wrappers is not None)
+    return Conditions(system, keywords, layers, needs_none)
 
 
 def _given_wrappers(given: Iterable[Any]) -> tuple[list[Any], list[Stack]]:
@@ -232,66 +210,3 @@ def _keywords(
     require_choice("back end", backend, BACKENDS)
     reward = stated.get("reward", "work")
     return Keywords(observation, backend, particles or PARTICLES, reward, stated.get("reference"))
-
-
-def _saw_changes(model: Any, system: System) -> bool:
-    """Whether a model's last observation, which its zip keeps, shows a wrapper's work."""
-    seen, original = model._last_obs, model._last_original_obs
-    if seen is None:  # Only under VecNormalize does an on-policy algorithm keep an original.
-        return original is not None and not is_sb3(model, "OffPolicyAlgorithm")
-    if not isinstance(seen, np.ndarray) or seen.ndim != 2:
-        return False  # the spaces will show it
-    if not system.is_transition:
-        return not np.allclose(np.square(seen[:, -2:]).sum(1), 1, atol=1e-4)
-    if original is None:
-        return bool(np.abs(seen[:, -1]).max() > 1)
-    return bool(np.abs(seen[:, -1:] - Task(system).clocks[:, 0]).min(1).max() > 1e-6)
-
-
-def check_spaces(
-    policy: Any, conditions: Conditions, seen: gymnasium.Space[Any], taken: gymnasium.Space[Any]
-) -> None:
-    """Refuse a policy that states other spaces than those that it is about to meet."""
-    for kind, offered in (("observation", seen), ("action", taken)):
-        own = getattr(owner_of(policy), f"{kind}_space", None)
-        if not isinstance(own, gymnasium.Space):
-            continue
-        same = type(own) is type(offered) and own.shape == offered.shape
-        if same and isinstance(own, gymnasium.spaces.Box) and not conditions.vouched:
-            same = np.allclose([own.low, own.high], [offered.low, offered.high])  # type: ignore[attr-defined]
-        if not same:
-            raise InputError(
-                f"The policy's {kind} space is {_in_brief(own)}, but here it would meet "
-                f"{_in_brief(offered)}. Check the system and `observation`. {_HOW}"
-            )
-
-
-def _in_brief(space: gymnasium.Space[Any]) -> str:
-    if isinstance(space, gymnasium.spaces.Box):
-        return f"of shape {space.shape} in [{space.low.min():g}, {space.high.max():g}]"
-    return f"{space!r:.100}"
-
-
-@contextlib.contextmanager
-def refusing_raw_input(models: Iterable[Any], system: System, observation: Array) -> Iterator[None]:
-    """Refuse a function that, within this, gives `observation` to a model that needs wrappers.
-
-    `lambda obs: model.predict(obs)[0]` hides the model. It may or may not do the wrappers' work.
-    """
-    fed: list[Array] = []
-    with contextlib.ExitStack() as hooks:
-        for model in models:
-            wrappers = [] if model.env is None else read_stack(model.env).wrappers
-            if all(map(changes_only_rewards, wrappers)) and not _saw_changes(model, system):
-                continue
-            for part in model.policy.modules():
-                if is_sb3(part, "BaseFeaturesExtractor"):
-                    hook = part.register_forward_pre_hook(lambda _, inputs: fed.append(inputs[0]))
-                    hooks.callback(hook.remove)
-        yield
-    for tensor in fed:
-        if hasattr(tensor, "cpu") and np.array_equal(tensor.cpu().numpy().ravel(), observation):
-            raise InputError(
-                "The policy gives raw observations to a Stable-Baselines3 model that was trained "
-                f"under wrappers. Score the model itself, or say what they were. {_HOW}"
-            )

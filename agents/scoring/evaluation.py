@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from lorentz_gym.agents.scoring.calling import evaluation_mode, function_of, owner_of
-from lorentz_gym.agents.scoring.conditions import Conditions, check_spaces, find_conditions
+from lorentz_gym.agents.scoring.conditions import Conditions, find_conditions
 from lorentz_gym.agents.scoring.libraries import is_library, is_sb3
+from lorentz_gym.agents.scoring.mismatch import check_spaces, saw_changes
+from lorentz_gym.agents.scoring.randomness import kept_exploration
 from lorentz_gym.agents.scoring.rollout import PRECISE, ROUGH, BatchPolicy, Rollout, Trajectory
 from lorentz_gym.agents.scoring.serial import SerialRollout
 from lorentz_gym.agents.scoring.snapshot import Snapshot
@@ -79,7 +81,9 @@ def evaluate_policy(
         system, keywords = conditions.system, conditions.keywords
         exact = keywords.backend == "density"
         settling = PRECISE if precise and exact and has_fast_density(system) else ROUGH
-        if deterministic and not conditions.wrappers and _takes_batches(policy):
+        # A model that may be missing a wrapper goes the way on which its input is checked.
+        wrapped = conditions.wrappers or any(saw_changes(m, system) for m in snapshot.models)
+        if deterministic and not wrapped and _takes_batches(policy):
             task = Task(system, keywords.observation)
             check_spaces(policy, conditions, task.observation_space(), task.action_space())
             members = 1 if exact else _episodes(conditions)
@@ -88,7 +92,8 @@ def evaluate_policy(
         else:
             most = _MOST_EPISODES if system.is_transition else _MOST_SERIAL_ENGINES
             serial = SerialRollout(conditions, policy, snapshot, deterministic, progress)
-            trajectory = serial.settled(seed, min(_episodes(conditions), most), settling)
+            with kept_exploration(snapshot.models):
+                trajectory = serial.settled(seed, min(_episodes(conditions), most), settling)
     episodes = trajectory.controls.shape[1]
     evaluation = _evaluation(system, trajectory, split and exact and episodes == 1)
     protocol = trajectory.protocol(system.dt)

@@ -1,9 +1,10 @@
-"""Notice that a policy has drawn random numbers."""
+"""Notice that a policy has drawn random numbers, and let it draw anew in each episode."""
 
 import pickle
 import random
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium
@@ -28,3 +29,24 @@ def random_state(objects: Iterable[Any]) -> bytes:
         elif torch and isinstance(found, torch.Generator):
             states.append(found.get_state().numpy())
     return pickle.dumps(states)
+
+
+def _explorers(models: Iterable[Any]) -> list[Any]:
+    """The networks of those models whose noise is a stored random matrix (gSDE)."""
+    return [getattr(model.policy, "actor", model.policy) for model in models if model.use_sde]
+
+
+def draw_exploration(models: Iterable[Any]) -> None:
+    for explorer in _explorers(models):
+        explorer.reset_noise()
+
+
+@contextmanager
+def kept_exploration(models: Iterable[Any]) -> Iterator[None]:
+    """Afterwards the models have the noise that they had, and so train on as they would have."""
+    kept = [(each.action_dist, dict(vars(each.action_dist))) for each in _explorers(models)]
+    try:
+        yield
+    finally:
+        for distribution, attributes in kept:
+            vars(distribution).update(attributes)

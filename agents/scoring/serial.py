@@ -7,10 +7,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lorentz_gym.agents.scoring.calling import Actor, Convention, conventions_for, owner_of
-from lorentz_gym.agents.scoring.conditions import Conditions, check_spaces, refusing_raw_input
-from lorentz_gym.agents.scoring.libraries import is_sb3
-from lorentz_gym.agents.scoring.randomness import random_state
+from lorentz_gym.agents.scoring.calling import Actor, Convention, conventions_for
+from lorentz_gym.agents.scoring.conditions import Conditions
+from lorentz_gym.agents.scoring.mismatch import check_spaces, refusing_raw_input
+from lorentz_gym.agents.scoring.randomness import draw_exploration, random_state
 from lorentz_gym.agents.scoring.rollout import Settling, Steps, Trajectory, averaged, settle
 from lorentz_gym.agents.scoring.snapshot import Snapshot
 from lorentz_gym.agents.scoring.wrapping import WrappedEnv
@@ -70,8 +70,7 @@ class SerialRollout:
                 "that of the long run, far past any time that the policy has seen. Train without "
                 "it: the observation already has the cycle's clock."
             )
-        hidden = not conditions.vouched and not is_sb3(owner_of(policy), "BaseAlgorithm")
-        self._hidden_models = snapshot.models if hidden else []
+        self._conditions, self._unchecked = conditions, snapshot.models
         self._unplayed, self._snapshot = [policy], snapshot
         self._conventions = conventions_for(policy)
         self._deterministic, self._progress = deterministic, progress
@@ -96,13 +95,15 @@ class SerialRollout:
 
     def _transitions(self, seeds: range) -> Steps:
         """The first is repeated, since memory that no copy reaches would spoil all the others."""
-        length, again = self._system.steps, seeds[0] + self._exact
+        # On the density, only a random policy depends on the seed.
+        length, repeats = self._system.steps, seeds[1:3] if self._exact else [seeds[0]] * 2
         first = self._episode(seeds[0], length)
         if not self._drew:
             try:
-                second = self._episode(again, length)
-                spoilt = not _same(first, second) and _same(second, self._episode(again, length))
-                varies = not spoilt and not _same(first, second)
+                second = self._episode(repeats[0], length)
+                differs = not _same(first, second)
+                spoilt = differs and _same(second, self._episode(repeats[1], length))
+                varies = differs and not spoilt
             except InputError:
                 spoilt, varies = True, False
             if self._exact and not varies:
@@ -134,6 +135,7 @@ class SerialRollout:
     def _begin(self, seed: int) -> None:
         self._observation = self._env.reset(seed)
         self._actor: Actor | None = None
+        draw_exploration(self._snapshot.models)
         self._log, self._read = self._core._log, 0
 
     def _first_action(self) -> Any:
@@ -141,13 +143,13 @@ class SerialRollout:
         failures = []
         for convention in self._conventions:
             policy = self._unplayed.pop() if self._unplayed else self._snapshot.fresh()
-            with refusing_raw_input(self._hidden_models, self._system, self._observation):
+            with refusing_raw_input(self._unchecked, self._conditions, self._observation):
                 try:
                     action = self._started(policy, convention)(self._observation)
                 except Exception as failure:  # whatever the user's code raises
                     failures.append(failure)
                     continue
-            self._conventions, self._hidden_models = [convention], []
+            self._conventions, self._unchecked = [convention], []
             return action
         cause = next((f for f in failures if isinstance(f, InputError)), failures[0])
         raise InputError(

@@ -276,19 +276,30 @@ def test_a_model_brings_its_normaliser_and_frame_stack(batch, tmp_path):
     ]
     values += [evaluate(TRAP, loaded, wrappers=given).value for given in (venv, again)]
     assert values == pytest.approx([own_sb3_loop(venv, model)] * 5, rel=1e-5)
-    assert evaluate(TRAP, model, deterministic=False, precise=False).stderr > 0
+    with pytest.raises(InputError, match="would get raw observations"):
+        evaluate(TRAP, model, wrappers=again[0])
+
+
+def test_state_dependent_exploration_is_drawn_for_each_episode():
+    model = PPO("MlpPolicy", trap(), use_sde=True, policy_kwargs={"net_arch": [8]}, seed=0)
+    noise = model.policy.action_dist.exploration_mat
+    assert evaluate(TRAP, lambda observation: model.predict(observation)[0]).stderr > 0.01
+    assert model.policy.action_dist.exploration_mat is noise
 
 
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
 def test_a_model_without_its_normaliser_is_refused(algorithm, tmp_path):
     model = trained(VecNormalize(make_vec_env(trap, 2)), algorithm)
     model.save(tmp_path / "model")
-    with pytest.raises(InputError, match="as under VecNormalize"):
+    with pytest.raises(InputError, match="such as VecNormalize"):
         evaluate(TRAP, algorithm.load(tmp_path / "model"))
-    with pytest.raises(InputError, match="gives raw observations"):
+    with pytest.raises(InputError, match="would get raw observations"):
         evaluate(TRAP, lambda o: model.predict(o, deterministic=True)[0])
     with pytest.raises(InputError, match="none of the statistics"):
         evaluate(TRAP, model, wrappers=VecNormalize)
+    with pytest.raises(InputError, match="would get raw observations"):
+        evaluate(trap(), algorithm.load(tmp_path / "model"))
+    assert evaluate(trap(), model).value == evaluate(TRAP, model).value
     by_hand = evaluate(
         TRAP, lambda o: model.predict(model.env.normalize_obs(o), deterministic=True)
     )
