@@ -95,6 +95,11 @@ class BaseEnv:
         return tuple(self._episodes.systems)
 
     @property
+    def elapsed_steps(self) -> Array:
+        """The steps (num_envs,) that each member has taken since its reset."""
+        return self._episodes.steps.copy()
+
+    @property
     def standing_systems(self) -> tuple[System, ...]:
         """Each member's system after a reset without options."""
         return tuple(self._parameters.systems({}, range(len(self.systems))).values())

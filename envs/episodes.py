@@ -17,6 +17,7 @@ from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.compiler import compile_file
 from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.notices import Notices
 
 ENERGIES = ("w_out", "w_nc", "q_out", "energy")
 
@@ -161,10 +162,11 @@ def _reference_for(system: System, name: str) -> _Reference:
     """Play the named protocol from a reset until its cycles repeat."""
     from lorentz_gym import theory_baselines as theory  # only regret needs the theory
 
+    progress, free = Notices("the reference for regret"), name == "best_free_period"
     if name == "lorentz":
-        protocol = theory.lorentz_protocol(system).protocol
+        protocol = theory.lorentz_protocol(system, progress=progress).protocol
     else:
-        protocol = theory.best_protocol(system, free_period=name == "best_free_period").protocol
+        protocol = theory.best_protocol(system, free_period=free, progress=progress).protocol
     actions = system.controls.action(protocol.controls)
     episodes = Episodes(Task(system, "clock"), default_backend(system), 1, 2**17)
     episodes.reset(episodes.everyone, [np.random.default_rng(0)])

@@ -90,17 +90,24 @@ class SettledValue(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
             raise InputError(f"{env} is a batch. Use VectorSettledValue for it.")
         gymnasium.utils.RecordConstructorArgs.__init__(self, cycles=cycles)
         super().__init__(env)
-        self._estimator = _Estimator(_systems(env), cycles)
+        self._estimator, self._steps = _Estimator(_systems(env), cycles), 0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Reset the environment, and begin a new estimate."""
         result = self.env.reset(seed=seed, options=options)
         self._estimator.restart(np.ones(1), _systems(self.env))
+        self._steps = 0
         return result
 
     def step(self, action: Any) -> Any:
         """Step the environment, and add the estimate to `info` if there is one."""
         *result, info = self.env.step(action)
+        self._steps += 1
+        if self._steps != self.unwrapped.elapsed_steps.item():  # type: ignore[attr-defined]
+            raise InputError(
+                f"A wrapper in {self.env} repeats, skips or resets steps, so their energies do "
+                "not all reach SettledValue. Apply SettledValue before that wrapper."
+            )
         value = self._estimator.add(np.ones(1), _energies(info)[:, None]).item()
         return *result, info if np.isnan(value) else info | {KEY: value}
 

@@ -40,6 +40,7 @@ class StepCount:
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Steps taken within this do not count."""
+        self.follow_parent()
         before = self.cell[0]
         try:
             yield

@@ -18,6 +18,7 @@ from lorentz_gym.physics.system import System
 from lorentz_gym.reports import figures, pages
 from lorentz_gym.reports.tables import Table
 from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.notices import Notices
 from lorentz_gym.runtime.progress import Progress
 from lorentz_gym.runtime.results import Result
 from lorentz_gym.theory_baselines import solve
@@ -122,7 +123,7 @@ def run_benchmark(
 
 def _baseline_rows(system: System) -> list[Row]:
     """The simple policies, and our agents' shipped values against today's best."""
-    solution = solve(system, free_period=not system.is_transition)
+    solution = solve(system, free_period=not system.is_transition, progress=Notices(system.name))
     scale = baselines.scale_of(system, solution)
     shipped = [row for row in baselines.shipped_rows(system) if row["agent"] not in SIMPLE_POLICIES]
     ours = [row | {"agent": f"lorentz-gym {row['agent']}"} for row in shipped]

@@ -15,13 +15,14 @@ from lorentz_gym.physics.system import System
 from lorentz_gym.reports import figures
 from lorentz_gym.reports.references import named_references
 from lorentz_gym.runtime.errors import InputError
-from lorentz_gym.runtime.progress import Progress, silent
+from lorentz_gym.runtime.notices import Notices
+from lorentz_gym.runtime.progress import Progress
 from lorentz_gym.theory_baselines import Played, Solution, best_protocol
 
 _RESULTS = (Protocol, Played, Run, Score, Solution)
 
 
-def plot(result: Any, system: Any = None, *, progress: Progress = silent) -> Figure:
+def plot(result: Any, system: Any = None, *, progress: Progress | None = None) -> Figure:
     """Draw the controls of a result over those of the best known protocol.
 
     An engine's cycles are aligned in phase. The figure is not known to pyplot: a notebook shows
@@ -60,7 +61,7 @@ def plot(result: Any, system: Any = None, *, progress: Progress = silent) -> Fig
         entries |= _protocols(system, label, each)
     for protocol in entries.values():
         protocol.check(system)
-    optimum = _optimum(system, list(results.values()), progress)
+    optimum = _optimum(system, list(results.values()), progress or Notices("plot"))
     with plain_text():
         figure = figures.protocols(system, entries, {"best known": optimum.protocol})
         figure.suptitle(system.name)

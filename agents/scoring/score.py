@@ -14,7 +14,8 @@ from lorentz_gym.physics.ledger import Ledger, evaluate_protocol
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import InputError
-from lorentz_gym.runtime.progress import Progress, silent
+from lorentz_gym.runtime.notices import Notices
+from lorentz_gym.runtime.progress import Progress
 from lorentz_gym.runtime.results import Result
 
 
@@ -73,7 +74,7 @@ def score_policy(
     precise: bool = True,
     seed: int = 0,
     split: bool = False,
-    progress: Progress = silent,
+    progress: Progress | None = None,
 ) -> Score:
     """Score a policy as it was trained, or refuse it with the cause.
 
@@ -97,7 +98,8 @@ def score_policy(
         seed: For the particles, and for the global generators while the policy acts.
         split: Whether to add W_rev, Q_ex and Q_hk to the ledger. That needs the density and a
             deterministic policy.
-        progress: Called with a line of text during long work.
+        progress: Called with a line of text during long work, such as the first search for the
+            optimum. By default a few of them go to standard error.
 
     Returns:
         The value, with its skill and score if the ensemble is infinite.
@@ -109,6 +111,7 @@ def score_policy(
         >>> round(score_policy("Ring", lambda observation: observation[-2:]).skill, 4)
         0.9976
     """
+    progress = progress or Notices("score_policy")
     if isinstance(policy, Protocol):
         if wrappers:
             raise InputError("A Protocol holds the controls themselves. Give it no wrappers.")

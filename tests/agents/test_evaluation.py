@@ -1,4 +1,5 @@
 import runpy
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from lorentz_gym import (
 )
 from lorentz_gym import theory_baselines as theory
 from lorentz_gym.agents.scoring.scale import Estimate, Scale
+from lorentz_gym.runtime.notices import Notices
 from support import EXAMPLES, ODD, circle
 
 RING = load_system("Ring")
@@ -101,3 +103,14 @@ def test_feedback_on_one_particle_beats_the_bound_and_on_the_ensemble_does_not()
     single, infinite = runpy.run_path(str(EXAMPLES / "maxwell_demon.py"))["main"]()
     assert single.value - 10 * single.stderr > 4 > infinite.value
     assert single.score is None
+
+
+def test_only_long_work_is_reported(monkeypatch, capsys):
+    seconds = iter([0, 1, 6, 7, 13])
+    monkeypatch.setattr(
+        "lorentz_gym.runtime.notices.time", SimpleNamespace(monotonic=seconds.__next__)
+    )
+    progress = Notices("scoring")
+    for message in "abcd":
+        progress(message)
+    assert capsys.readouterr().err == "[6 s] scoring: b\n[13 s] scoring: d\n"

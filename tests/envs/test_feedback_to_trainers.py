@@ -111,3 +111,10 @@ def test_each_member_has_the_regret_of_its_own_parameters():
     envs.reset(seed=0)
     plans = [s.controls.action(theory.best_protocol(s).protocol.controls) for s in envs.systems]
     assert np.abs([envs.step(actions)[1] for actions in np.stack(plans, axis=1)]).max() < 1e-9
+
+
+def test_the_running_value_refuses_to_miss_steps():
+    env = SettledValue(gym.wrappers.MaxAndSkipObservation(gym.make(RING), 2))
+    env.reset(seed=0)
+    with pytest.raises(InputError, match="before that wrapper"):
+        env.step(np.zeros(2, np.float32))
