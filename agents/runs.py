@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from lorentz_gym.agents.learners.checkpoint import Checkpoint, section
 from lorentz_gym.agents.learners.settings import Settings, checked_settings
+from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.protocol_file import read_protocol
@@ -33,7 +34,6 @@ DESCRIPTION, CHECKPOINT = "run.json", "checkpoint.safetensors"
 METRICS, PROTOCOL, REPORT = "metrics.csv", "protocol.csv", "report.html"
 SCORE_KEYS = ("value", "stderr", "skill", "score", "floor", "best")  # of a run's result
 LARGEST_SEED = 2**31 - 1
-MANY_PARTICLES = 256  # from here on, a training ensemble stands for the infinite one
 _LIBRARIES = (
     "lorentz-gym",
     "numpy",
@@ -88,7 +88,7 @@ class Run(Result):
         """
         settings = self.settings
         watches = settings.backend == "particles" and settings.observation == "moments"
-        return settings.particles if watches and settings.particles < MANY_PARTICLES else None
+        return settings.particles if watches and settings.particles < FEW_PARTICLES else None
 
     @property
     def metrics(self) -> list[dict[str, float]]:

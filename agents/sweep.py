@@ -11,6 +11,7 @@ from lorentz_gym.agents import runs
 from lorentz_gym.agents.jobs import Job, Workers, failure_text
 from lorentz_gym.agents.learners.settings import settings_for
 from lorentz_gym.agents.processes import LocalWorkers
+from lorentz_gym.agents.scoring.baselines import COLUMNS, Row
 from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.errors import InputError, require_count
@@ -18,8 +19,6 @@ from lorentz_gym.runtime.interrupts import sigterm_interrupts
 
 ATTEMPTS = 3  # at a job whose worker dies
 RESULTS = "results.csv"
-_RESULT_COLUMNS = ("skill", "score", "value", "floor", "best", "steps", "seconds")
-Row = dict[str, Any]
 
 
 def expand(
@@ -133,4 +132,4 @@ def _row(job: Job, folder: Path, error: str) -> Row:
         "agent": job.agent,
         "seed": job.seed,
     }
-    return row | {key: result.get(key) for key in _RESULT_COLUMNS} | {"error": error}
+    return {column: result.get(column) for column in COLUMNS} | row | {"error": error}

@@ -16,14 +16,17 @@ from lorentz_gym.agents import runs
 from lorentz_gym.agents.learners.learner import Learner, checked_device, make_learner
 from lorentz_gym.agents.learners.settings import settings_for
 from lorentz_gym.agents.runs import Run, load_run
+from lorentz_gym.agents.scoring.conditions import find_system
 from lorentz_gym.agents.training_loop import TrainingLoop, Watcher
-from lorentz_gym.physics.catalog import SystemLike, load_system
+from lorentz_gym.physics.catalog import SystemLike
 from lorentz_gym.physics.survey import with_stated_frame
 from lorentz_gym.runtime.errors import InputError, require_count
 from lorentz_gym.runtime.files import output_folder
 from lorentz_gym.runtime.generators import PrivateGenerators
 from lorentz_gym.runtime.progress import Progress, silent
 from lorentz_gym.runtime.threads import thread_count, thread_limit
+
+_KEYWORDS = ("observation", "backend", "particles")  # of an environment, which are settings too
 
 
 def train(
@@ -43,7 +46,8 @@ def train(
     The global random generators of Python, numpy and torch are left as they were.
 
     Args:
-        system: A `System`, a built-in name or the path of a system file.
+        system: A `System`, a built-in name, the path of a system file, or an id from `register`.
+            An id's `observation`, `backend` and `particles` hold unless `settings` say otherwise.
         out: The run's folder, which must be new or empty.
         agent: "ppo", "sac", "gradient" or "es".
         seed: The same seed gives the same run on one machine.
@@ -67,12 +71,14 @@ def train(
         print(run.result["skill"])
         ```
     """
-    system = with_stated_frame(load_system(system))
-    chosen = settings_for(agent, system, settings)
+    found, keywords = find_system(system)
+    system = with_stated_frame(found)
+    registered = {name: keywords[name] for name in _KEYWORDS if keywords.get(name) is not None}
+    chosen = settings_for(agent, system, registered | dict(settings or {}))
     if chosen.backend == "density" and "particles" in (settings or {}):
         warnings.warn(
             f"particles = {chosen.particles} has no effect with backend = 'density', which trains "
-            "on the infinite ensemble. Leave out backend to train on those particles.",
+            "on the infinite ensemble. Give backend = 'particles' to train on them.",
             stacklevel=2,
         )
     seed = require_count("seed", seed, runs.LARGEST_SEED, least=0)

@@ -72,7 +72,7 @@ class TrainingLoop:
         except KeyboardInterrupt as interrupt:
             raise type(interrupt)(self._how_to_go_on()) from None
         write_protocol(run.folder / runs.PROTOCOL, run.system, score.protocol)
-        result = {name: getattr(score, name, None) for name in runs.SCORE_KEYS} | {
+        result = {name: getattr(score, name) for name in runs.SCORE_KEYS} | {
             "ledger": dataclasses.asdict(score.ledger),
             "steps": run.steps,
             "seconds": self._seconds(),
@@ -140,8 +140,6 @@ def _final_score(run: Run, progress: Progress) -> Score:
     measure = functools.partial(
         score_policy, run.system, run, seed=run.seed + _SCORING_SEEDS, progress=progress
     )
-    if run.particles is not None:
-        return measure(backend="particles", particles=run.particles)
     try:
         return measure()
     except NumericalError as error:

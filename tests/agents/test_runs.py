@@ -10,11 +10,12 @@ import sys
 import time
 from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 
-from lorentz_gym import InputError, load_run, load_system, resume, score_policy, train
+from lorentz_gym import InputError, load_run, load_system, register, resume, score_policy, train
 from lorentz_gym.agents.export import export_zip
 from lorentz_gym.agents.learners.evolution import EvolutionLearner
 from lorentz_gym.agents.training import learner_of
@@ -217,7 +218,9 @@ def test_a_finished_run_is_extended_and_stays_inside_the_longer_one(agent, tmp_p
     long = resume(folder)
     assert long.settings.total_steps == longer <= long.result["steps"]
     assert long.metrics[: len(short.metrics)] == short.metrics
-    assert long.result["value"] != short.result["value"]
+    assert "skill" not in short.result and long.result["value"] != short.result["value"]
+    value, floor, best = (long.result[key] for key in ("value", "floor", "best"))
+    assert long.result["skill"] == pytest.approx((value - floor) / (best - floor))
     kept = load_run(folder / f"at-{short.steps}")
     assert (kept.result, kept.settings) == (short.result, short.settings)
     np.testing.assert_equal(kept.checkpoint.state, short.checkpoint.state)
@@ -304,3 +307,10 @@ def test_other_locked_files_cost_no_training(locked, tmp_path, monkeypatch):
     trained = load_run(tmp_path)
     locked.clear()
     assert trained.steps >= 20_000 and resume(tmp_path).metrics == trained.metrics
+
+
+def test_a_registered_id_trains_with_its_keywords(tmp_path, request):
+    register("Lab/Few-v0", "MovingTrap", particles=2, distance=3)
+    request.addfinalizer(lambda: gym.registry.pop("Lab/Few-v0"))
+    run = train("Lab/Few-v0", tmp_path, agent="gradient", settings={"total_steps": 1, "draws": 2})
+    assert (run.particles, run.system.parameters["distance"]) == (2, 3)

@@ -44,6 +44,7 @@ def test_a_sweep_covers_every_combination_and_resumes(command, tmp_path, monkeyp
         ("distance=2", 4),
     ]
     assert load_run(tmp_path / "out" / "MovingTrap-distance=2-es-seed4").system.end == 2
+    assert all(job["floor"] < job["best"] and job["skill"] < 1 for job in first)
     locked.add("results.csv")
     again = command(*words)
     assert again["jobs"] == first  # the seconds too, so nothing ran again
