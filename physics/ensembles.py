@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from lorentz_gym.physics.roughness import features
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.arrays import Array
@@ -26,11 +27,19 @@ class Ensembles(Protocol):
     def set_system(self, member: int, system: System) -> None:
         """Give one member other parameters, though not another `dt`. Reset it next."""
 
+    def reseed(self, member: int, rng: np.random.Generator) -> None:
+        """Give one member other noise from here on, and leave it where it is."""
+
     def advance(self, members: Array, controls: Array, duration: float) -> None:
         """Jump `members` to their rows of `controls` (count, m), and hold for `duration` ≥ 0."""
 
     def positions(self, member: int) -> Array:
         """Positions (d, n) that show one member's ensemble."""
+
+
+def has_particles(system: System) -> bool:
+    """False where the potential jumps: a particle feels only slopes, and would walk through."""
+    return features(system).jump is None
 
 
 def default_backend(system: System) -> str:
@@ -53,9 +62,12 @@ def make_ensembles(
         from lorentz_gym.physics.density.ensemble import DensityEnsembles
 
         return DensityEnsembles(system, count, threads)
+    from lorentz_gym.physics.particles.bias import measured_scheme
     from lorentz_gym.physics.particles.ensemble import ParticleEnsembles
     from lorentz_gym.physics.particles.start import stationary_sampler
 
-    ensembles = ParticleEnsembles(system, count, particles, stationary_sampler, threads)
+    ensembles = ParticleEnsembles(
+        system, count, particles, stationary_sampler, threads, measured_scheme
+    )
     stationary_sampler(system)  # a system without a stationary state is refused now, not at reset
     return ensembles

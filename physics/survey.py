@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lorentz_gym.physics import walkers
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError
 
-_WALKERS = 64
-_SWEEPS = 120
+_MOST_CONTROLS = 64
+_DEEPEST = 60  # kT above a minimum, past which a point is forgotten
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +30,12 @@ class Survey:
         """Corners of the box around all that lies within `depth` kT of a minimum."""
         inside = self.visited[self.excess <= depth]
         half = np.array([(period or np.nan) / 2 for period in self.system.periods])
-        return (
-            np.where(np.isnan(half), inside.min(0), -half),
-            np.where(np.isnan(half), inside.max(0), half),
-        )
+        box, walls = np.array([inside.min(0), inside.max(0)]), self.system.walls
+        box = np.where(np.abs(box - walls) < 0.2 * (box[1] - box[0]), walls, box)
+        return np.where(np.isnan(half), box[0], -half), np.where(np.isnan(half), box[1], half)
 
     @functools.cached_property
-    def _meetings(self) -> tuple[Array, Array]:
+    def meetings(self) -> tuple[Array, Array]:
         """Pairs of a typical position and any control: a trap may jump onto any ensemble."""
         points = self.thermal.reshape(-1, self.system.dimension)
         rng = np.random.default_rng(0)
@@ -43,39 +43,48 @@ class Survey:
         return rng.choice(points, count), rng.choice(self.controls, count)
 
     def _jacobian(self, points: Array) -> Array:
-        spans = np.array([period or self.system.diffusion_length for period in self.system.periods])
-        offsets = np.diag(1e-5 * spans)[:, None, :]
-        drift, controls = self.system.drift, self._meetings[1]
-        change = drift(points + offsets, controls) - drift(points - offsets, controls)
-        return np.moveaxis(change, 0, -1) / (2e-5 * spans)
+        return drift_slopes(self.system, points, self.meetings[1])
 
     @functools.cached_property
     def stiffness(self) -> Array:
         """Each coordinate's fastest rate of contraction or expansion."""
-        return np.abs(np.diagonal(self._jacobian(self._meetings[0]), axis1=1, axis2=2)).max(0)
+        return np.abs(np.diagonal(self._jacobian(self.meetings[0]), axis1=1, axis2=2)).max(0)
 
     @functools.cached_property
-    def fastest_rate(self) -> float:
-        """The largest of the drift's slope J, its rotation, and how fast J varies on a path.
+    def rates(self) -> Array:
+        """At each meeting, the most of the drift's slope J, its rotation, and how fast J varies.
 
         Rotation counts fourfold, since an error in phase adds up where one in decay fades.
         """
-        points, controls = self._meetings
+        points, controls = self.meetings
         slopes = self._jacobian(points)
-        slope = _largest(slopes)
-        if slope == 0:
-            return 0.0
-        moment = 0.01 / slope
+        sizes = _norms(slopes)
+        if (steepest := sizes.max()) == 0:
+            return sizes
+        moment = 0.01 / steepest
         moved = points + moment * self.system.drift(points, controls)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], points.shape)
         kick = math.sqrt(2 * self.system.diffusion * moment) * signs
         change = (self._jacobian(moved + kick) + self._jacobian(moved - kick)) / 2 - slopes
-        rotation = _largest((slopes - slopes.swapaxes(1, 2)) / 2)
-        return max(slope, 4 * rotation, _largest(change) / (moment * slope))
+        rotation = _norms((slopes - slopes.swapaxes(1, 2)) / 2)
+        return np.max([sizes, 4 * rotation, _norms(change) / (moment * steepest)], axis=0)
+
+    @property
+    def fastest_rate(self) -> float:
+        return float(self.rates.max())
 
 
-def _largest(matrices: Array) -> float:
-    return float(np.linalg.norm(matrices, 2, axis=(1, 2)).max())
+def drift_slopes(system: System, points: Array, controls: Array) -> Array:
+    """∂ drift_i / ∂x_j (..., d, d), away from kinks."""
+    with np.errstate(all="ignore"):
+        slopes = system.function(system.equations.drift_slopes)(system.inside(points), controls)
+    return np.nan_to_num(slopes, posinf=0, neginf=0).reshape(*points.shape, system.dimension)
+
+
+def _norms(matrices: Array) -> Array:
+    if matrices.shape[-1] == 1:
+        return np.abs(matrices[:, 0, 0])
+    return np.linalg.norm(matrices, 2, axis=(1, 2))
 
 
 @functools.lru_cache(maxsize=32)
@@ -84,57 +93,74 @@ def survey_all(system: System) -> Survey:
     return survey(system, system.probes())
 
 
+@functools.lru_cache(maxsize=32)
+def survey_throughout(system: System) -> Survey:
+    """The survey over the control set's inside too, where barriers and wells may be others."""
+    return survey(system, _throughout(system))
+
+
+def _throughout(system: System) -> Array:
+    """The first and last control, some on the bounds, and some inside."""
+    rng, size = np.random.default_rng(0), len(system.start)
+    probes, count = system.probes(), _MOST_CONTROLS // 2 - 2
+    strata = (np.array([rng.permutation(count) for _ in range(size)]).T + 0.5) / count
+    inner = system.controls.from_action(2 * strata - 1)
+    return np.vstack([probes[:2], rng.permutation(probes[2:])[: count + 2], inner])
+
+
 def survey(system: System, controls: Array) -> Survey:
     """Explore the Boltzmann ensembles of `controls` (n, m), refusing a potential that lets go."""
-    if len(controls) > 64:
+    if len(controls) > _MOST_CONTROLS:
         ends = [controls.argmin(0), controls.argmax(0)]
         controls = controls[np.union1d(np.linspace(0, len(controls) - 1, 48).astype(int), ends)]
     rng = np.random.default_rng(0)
-    spans = np.array([period or system.diffusion_length for period in system.periods])
-    walkers = spans * rng.uniform(-0.5, 0.5, (len(controls), _WALKERS, system.dimension))
+    start = walkers.scatter(system, walkers.origin(system), len(controls), rng)
     with np.errstate(all="ignore"):
         if all(system.periods):
-            _energies(system, walkers, controls)
-            points = walkers.reshape(-1, system.dimension)
-            return Survey(system, controls, walkers, points, np.zeros(len(points)))
-        _check_confinement(system, walkers, controls)
-        visited, energies = _metropolis(system, walkers, controls, rng)
-        excess = _excess(system, visited, energies)
-    kept = excess < 60
-    return Survey(system, controls, walkers, visited[kept], excess[kept])
+            walkers.energies_at(system, start, controls)
+            points = start.reshape(-1, system.dimension)
+            return Survey(system, controls, start, points, np.zeros(len(points)))
+        walkers.require_confinement(system, start, controls)
+        if _needs_scouts(system):
+            return scouted(system, controls)
+        return _of_walk(system, controls, walkers.metropolis(system, start, controls, rng))
 
 
-def _energies(system: System, points: Array, controls: Array) -> Array:
-    energies = system.potential(points, controls[:, None]) / system.kT
-    for row, column in np.argwhere(np.isnan(energies) | (energies == -np.inf))[:1]:
-        raise InputError(
-            f"The potential is {energies[row, column]} at {system.coordinates} = "
-            f"{points[row, column]} with {system.controls.describe(controls[row])}. "
-            "It must be defined everywhere: check its logarithms, roots and divisions."
-        )
-    return energies
+def scouted(system: System, controls: Array) -> Survey:
+    """A slower survey, which finds wells that are narrow or far away."""
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        walk = walkers.scout(system, controls, rng)
+        excess = _excess(system, walk.walkers, walk.energies)
+        for points, row in zip(walk.walkers, excess, strict=True):
+            lost = ~(row < 20 + system.dimension)
+            if not lost.all():
+                points[lost] = rng.choice(points[~lost], lost.sum())
+        return _of_walk(system, controls, walk)
 
 
-def _metropolis(
-    system: System, walkers: Array, controls: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Move `walkers` in place. Steps span five decades, so that no length need be known."""
-    energies = _energies(system, walkers, controls)
-    visited, visited_energies = [], []
-    for sweep in range(_SWEEPS):
-        for axis, period in enumerate(system.periods):
-            step = rng.standard_normal(energies.shape) * 10 ** rng.uniform(-3, 2, energies.shape)
-            trial = walkers.copy()
-            trial[..., axis] += step * (period / 30 if period else system.diffusion_length)
-            if period:
-                trial[..., axis] -= period * np.rint(trial[..., axis] / period)
-            trial_energies = _energies(system, trial, controls)
-            accept = trial_energies - energies < rng.standard_exponential(energies.shape)
-            walkers[accept], energies[accept] = trial[accept], trial_energies[accept]
-            if sweep >= _SWEEPS - max(2, 80 // system.dimension):
-                visited.append(trial)
-                visited_energies.append(trial_energies)
-    return np.concatenate(visited, axis=1), np.concatenate(visited_energies, axis=1)
+@functools.lru_cache(maxsize=32)
+def _needs_scouts(system: System) -> bool:
+    """Whether walkers from the origin miss something, or have not arrived where they belong."""
+    rng, controls = np.random.default_rng(0), _throughout(system)
+    controls = np.vstack([controls[:8], controls[-6:]])
+    start = walkers.scatter(system, walkers.origin(system), len(controls), rng)
+    plain = walkers.metropolis(system, start, controls, rng)
+    lowest = plain.tried_energies.min(1)
+    if (np.quantile(plain.energies, 0.9, axis=1) > lowest + 15 + system.dimension).any():
+        return True
+    if system.equations.is_linear:
+        return bool(np.ptp(plain.energies, axis=1).min() < 1)  # too wide to have been filled
+    thorough = walkers.scout(system, controls, rng)
+    near, far = (np.array(_of_walk(system, controls, w).extent(20)) for w in (plain, thorough))
+    deeper = thorough.tried_energies.min(1) < lowest - 1 - system.dimension
+    return bool(deeper.any() or ((near - far) * [[1], [-1]] > 0.15 * (near[1] - near[0])).any())
+
+
+def _of_walk(system: System, controls: Array, walk: walkers.Walk) -> Survey:
+    excess = _excess(system, walk.tried, walk.tried_energies)
+    kept = excess < _DEEPEST
+    return Survey(system, controls, walk.walkers, walk.tried[kept], excess[kept])
 
 
 def _excess(system: System, points: Array, energies: Array) -> Array:
@@ -144,25 +170,6 @@ def _excess(system: System, points: Array, energies: Array) -> Array:
     way = (points - lowest) * [period is None for period in system.periods]
     push = (system.force(points - way / 2) * way).sum(-1) / system.kT
     return np.fmin(excess, np.maximum(excess - push, excess / 4))
-
-
-def _check_confinement(system: System, walkers: Array, controls: Array) -> None:
-    unbounded = np.array([period is None for period in system.periods], dtype=float)
-    slanted = np.random.default_rng(0).standard_normal((16, system.dimension))
-    directions = np.concatenate(
-        [np.diag(unbounded)[unbounded > 0], [unbounded], slanted * unbounded]
-    )
-    directions = np.concatenate([directions, -directions])
-    near = _energies(system, walkers, controls)
-    far = walkers[:, :1] + 1e6 * system.diffusion_length * directions
-    rise = system.potential(far, controls[:, None]) / system.kT - near.min(1, keepdims=True)
-    for row, column in np.argwhere(rise < 60)[:1]:
-        names = " and ".join(np.array(system.coordinates)[directions[column] != 0])
-        raise InputError(
-            f"The potential does not confine {names} at {system.controls.describe(controls[row])}: "
-            "far out it does not keep rising, so there is no stationary state. Add a wall such as "
-            "x^4, narrow the controls' bounds, or give the coordinate a period."
-        )
 
 
 @functools.lru_cache(maxsize=32)
@@ -199,4 +206,4 @@ def _with_frame(system: System, frame: Array, replace: bool) -> System:
         if "period" not in entry:
             numbers = {"centre": float(frame[0, axis]), "scale": float(frame[1, axis])}
             entry |= {key: value for key, value in numbers.items() if replace or key not in entry}
-    return System.from_dict(definition)
+    return System.changed(definition)

@@ -15,6 +15,7 @@ import sympy
 from lorentz_gym.physics.definition.controls import ControlSet
 from lorentz_gym.physics.definition.equations import equations_of, vectorised
 from lorentz_gym.physics.definition.schema import FORMAT, KEYWORDS, checked_definition
+from lorentz_gym.physics.definition.unused import warn_of_unused
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, unknown_name
 
@@ -54,7 +55,7 @@ class System:
         name: str = "Custom",
         description: str = "",
     ) -> None:
-        self._definition = definition = checked_definition(
+        self._define(
             {
                 "name": name,
                 "description": description,
@@ -66,6 +67,11 @@ class System:
                 "objective": {"w_out": 1} if objective is None else objective,
             }
         )
+        unused = self.equations.unused_parameters(self._definition)
+        warn_of_unused(self.name, unused, self.parameters.keys() - set(unused))
+
+    def _define(self, raw: Mapping[str, Any]) -> None:
+        self._definition = definition = checked_definition(raw)
         self._text = json.dumps(definition)
         self.name: str = definition["name"]
         self.description: str = definition["description"]
@@ -78,6 +84,7 @@ class System:
             if (value := self._evaluate(expression, where)) <= 0:
                 raise InputError(f"{where.capitalize()} is {value:g}. It must be greater than 0.")
         self.periods = tuple(p and self._evaluate(p, "period") for p in equations.periods)
+        self.walls = self._walls()
         self.controls = self._control_set()
         self.start = self._control("start")
         self.end = self._control("end") if "end" in definition["controls"][0] else None
@@ -85,7 +92,7 @@ class System:
             *(self.constant(v, k) for k, v in definition["objective"].items())
         )
         self._check_task()
-        self._check_periodicity()
+        _check_periodicity(self)
 
     @classmethod
     def from_dict(cls, definition: Mapping[str, Any]) -> "System":
@@ -93,6 +100,13 @@ class System:
         checked = checked_definition(definition)
         del checked["format"]
         return cls(**checked)
+
+    @classmethod
+    def changed(cls, definition: Mapping[str, Any]) -> "System":
+        """`from_dict` for a variation of a system, whose warnings have been given already."""
+        system = cls.__new__(cls)
+        system._define(definition)
+        return system
 
     def to_dict(self) -> dict[str, Any]:
         """The whole definition as plain data."""
@@ -105,10 +119,10 @@ class System:
                 raise unknown_name("parameter", name, self.parameters, also=KEYWORDS)
         if not values:
             return self
-        return System.from_dict({**self._definition, "parameters": {**self.parameters, **values}})
+        return System.changed({**self._definition, "parameters": {**self.parameters, **values}})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return System.from_dict, (self._definition,)
+        return System.changed, (self._definition,)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, System) and self._text == other._text
@@ -145,7 +159,7 @@ class System:
     @property
     def has_density(self) -> bool:
         """Whether the infinite ensemble can be computed: on a grid, or by exact moments."""
-        return self.equations.is_linear or (self.dimension <= 2 and not self.equations.has_kink)
+        return self.equations.is_linear or self.dimension <= 2
 
     @property
     def duration(self) -> float:
@@ -171,10 +185,10 @@ class System:
         return np.concatenate([np.array(list(self.parameters.values()), float), frame.ravel()])
 
     def function(
-        self, expressions: Sequence[sympy.Expr], frame: Array | None = None
+        self, expressions: Sequence[sympy.Expr], frame: Array | None = None, dtype: type = float
     ) -> Callable[[Array, Array], Array]:
         """`expressions` as a numpy function of positions (..., d) and controls (..., m)."""
-        return vectorised(self.equations, expressions, self.constants(frame))
+        return vectorised(self.equations, expressions, self.constants(frame).astype(dtype))
 
     def potential(self, positions: Array, controls: Array) -> Array:
         """U at positions (..., d) and controls (..., m)."""
@@ -211,6 +225,29 @@ class System:
         values.flags.writeable = False
         return values
 
+    def _walls(self) -> Array:
+        walls = np.outer([-np.inf, np.inf], np.ones(self.dimension))
+        for place, wall in self.equations.walls.items():
+            walls[place] = self._evaluate(wall, f"A wall of {self.coordinates[place[1]]}")
+        for axis in np.flatnonzero(walls[0] >= walls[1]):
+            raise InputError(
+                f"The coordinate {self.coordinates[axis]} has no room between low = "
+                f"{walls[0, axis]:g} and high = {walls[1, axis]:g}. Move the walls apart."
+            )
+        walls.flags.writeable = False
+        return walls
+
+    def inside(self, positions: Array) -> Array:
+        """Positions (..., d), mirrored in any wall that they have passed."""
+        if not self.equations.walls:
+            return positions
+        low, high = self.walls
+        boxed = np.isfinite(high - low)
+        with np.errstate(invalid="ignore"):
+            positions = np.where(boxed, low + (positions - low) % (2 * (high - low)), positions)
+        positions = np.where(positions < low, 2 * low - positions, positions)
+        return np.where(positions > high, 2 * high - positions, positions)
+
     def _control_set(self) -> ControlSet:
         rows: list[tuple[float, float, int, bool]] = []
         for group in self._definition["controls"]:
@@ -240,28 +277,30 @@ class System:
                 f"{self.controls.describe_bounds()}. Move it inside."
             )
 
-    def _check_periodicity(self) -> None:
-        spans = np.array([period or self.diffusion_length for period in self.periods])
-        points = spans * np.random.default_rng(0).uniform(-0.5, 0.5, (32, 1, self.dimension))
-        labels = ["potential", *(f"force on {name}" for name in self.coordinates)]
-        function = self.function([self.equations.potential, *self.equations.force])
-        with np.errstate(all="ignore"):
-            here = function(points, self.probes())
-            for axis in np.flatnonzero([period is not None for period in self.periods]):
-                there = function(points + spans * np.eye(self.dimension)[axis], self.probes())
-                excess = np.abs(there - here).max((0, 1)) > 1e-7 * np.abs(here).max((0, 1))
-                for index in np.flatnonzero(excess):
-                    raise InputError(
-                        f"The {labels[index]} is not periodic in {self.coordinates[axis]}, whose "
-                        f"period is {spans[axis]:.7g}. Correct the period (write 2*pi, not 6.28), "
-                        "state a constant tilt as the coordinate's force, or drop the period."
-                    )
-            for index in np.flatnonzero(self.controls.is_angle):
-                turn = 2 * self.controls.radius * np.eye(len(self.start))[index]
-                there = function(points, self.probes() + turn)
-                if np.nanmax(np.abs(there - here)) > 1e-7 * np.nanmax(np.abs(here)):
-                    raise InputError(
-                        f"The potential is not periodic in the control {self.controls.names[index]}"
-                        f", whose period is {turn[index]:.7g}. Correct the period (write 2*pi, not "
-                        "6.28), or give low and high in its place."
-                    )
+
+def _check_periodicity(system: System) -> None:
+    spans = np.array([period or system.diffusion_length for period in system.periods])
+    rng = np.random.default_rng(0)
+    points = system.inside(spans * rng.uniform(-0.5, 0.5, (32, 1, system.dimension)))
+    labels = ["potential", *(f"force on {name}" for name in system.coordinates)]
+    function = system.function([system.equations.potential, *system.equations.force])
+    with np.errstate(all="ignore"):
+        here = function(points, system.probes())
+        for axis in np.flatnonzero([period is not None for period in system.periods]):
+            there = function(points + spans * np.eye(system.dimension)[axis], system.probes())
+            excess = np.abs(there - here).max((0, 1)) > 1e-7 * np.abs(here).max((0, 1))
+            for index in np.flatnonzero(excess):
+                raise InputError(
+                    f"The {labels[index]} is not periodic in {system.coordinates[axis]}, whose "
+                    f"period is {spans[axis]:.7g}. Correct the period (write 2*pi, not 6.28), "
+                    "state a constant tilt as the coordinate's force, or drop the period."
+                )
+        for index in np.flatnonzero(system.controls.is_angle):
+            turn = 2 * system.controls.radius * np.eye(len(system.start))[index]
+            there = function(points, system.probes() + turn)
+            if np.nanmax(np.abs(there - here)) > 1e-7 * np.nanmax(np.abs(here)):
+                raise InputError(
+                    f"The potential is not periodic in the control {system.controls.names[index]}"
+                    f", whose period is {turn[index]:.7g}. Correct the period (write 2*pi, not "
+                    "6.28), or give low and high in its place."
+                )

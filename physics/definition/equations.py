@@ -11,6 +11,7 @@ import sympy
 from sympy.printing.numpy import NumPyPrinter
 
 from lorentz_gym.physics.definition.formulas import Formula, degree, read_formula
+from lorentz_gym.physics.definition.piecewise import NUMPY_FUNCTIONS, Sign, switches
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError
 
@@ -41,6 +42,7 @@ class Equations:
         self.kT = self._names["kT"].expression
         self.potential = read_formula(definition["potential"], self._names, "potential").expression
         self.periods: list[sympy.Expr | None] = []
+        self.walls: dict[tuple[int, int], sympy.Expr] = {}  # by side (0 is low) and coordinate
         self.force: list[sympy.Expr] = []
         self.positive: dict[str, sympy.Expr] = {}
         self.natural_scales: dict[int, sympy.Expr] = {}
@@ -56,6 +58,19 @@ class Equations:
             raise InputError(f"{where} = {source!r} is not constant. Use only parameters in it.")
         return expression
 
+    def unused_parameters(self, definition: Mapping[str, Any]) -> list[str]:
+        """Those that no formula of `definition` needs, which must have these equations' shape."""
+        groups, entries = definition["controls"], definition["coordinates"].values()
+        sources = [*definition["objective"].values(), "mobility*kT*dt*steps"]
+        sources += [e[key] for e in entries for key in ("centre", "scale") if key in e]
+        for values in (value for g in groups for key, value in g.items() if key != "names"):
+            sources += values if isinstance(values, list) else [values]
+        formulas = [read_formula(source, self._names, "a formula").expression for source in sources]
+        formulas += [self.potential, *self.force, *self.positive.values(), *self.walls.values()]
+        used = set().union(*(formula.free_symbols for formula in formulas))
+        pairs = zip(definition["parameters"], self.parameters, strict=True)
+        return [name for name, symbol in pairs if symbol not in used]
+
     def _read_coordinates(self, coordinates: Mapping[str, Any]) -> None:
         for name, entry in coordinates.items():
             where = f"the period of {name}"
@@ -68,6 +83,10 @@ class Equations:
                     f"The force on {name}, {entry['force']!r}, depends on a control. "
                     "Controls act through the potential: move that term there."
                 )
+            for side, key in enumerate(("low", "high")):
+                if key in entry:
+                    wall = self.constant(entry[key], f"the {key} wall of {name}")
+                    self.walls[side, len(self.periods)] = wall
             self.periods.append(period)
             self.force.append(force.expression)
         for index, (name, entry) in enumerate(coordinates.items()):
@@ -103,6 +122,11 @@ class Equations:
         return [self.mobility * (force - derivative(self.potential, x)) for force, x in pairs]
 
     @functools.cached_property
+    def drift_slopes(self) -> list[sympy.Expr]:
+        """∂ drift_i / ∂x_j, row by row."""
+        return [derivative(drift, x) for drift in self.drift for x in self.coordinates]
+
+    @functools.cached_property
     def input_power(self) -> sympy.Expr:
         """F·drift + μ kT ∇·F: the mean rate of F∘dx, by Itô's lemma."""
         terms = zip(self.force, self.drift, self.coordinates, strict=True)
@@ -113,15 +137,54 @@ class Equations:
         """Whether a Gaussian ensemble stays Gaussian."""
         return (
             all(period is None for period in self.periods)
+            and not self.walls
             and degree(self.potential, self.coordinates) <= 2
             and all(degree(force, self.coordinates) <= 1 for force in self.force)
         )
 
     @functools.cached_property
-    def has_kink(self) -> bool:
-        """Whether abs of a coordinate appears, which no Fourier grid resolves."""
-        terms = (term for e in (self.potential, *self.force) for term in e.atoms(sympy.Abs))
-        return any(term.has(*self.coordinates) for term in terms)
+    def switches(self) -> list[sympy.Expr]:
+        """Whole-numbered functions that change at each kink or jump of the potential or force."""
+        return switches(sympy.Tuple(self.potential, *self.force), self.coordinates)
+
+    @property
+    def is_piecewise(self) -> bool:
+        """Whether there is a wall, or a formula that may have a kink or a jump."""
+        return bool(self.walls or self.switches)
+
+    @functools.cached_property
+    def has_moving_kink(self) -> bool:
+        """Whether a control changes where a kink or a jump of the potential lies."""
+        for switch in switches(self.potential, self.coordinates):
+            test = switch.args[0]
+            parts = sympy.Mul.make_args(sympy.factor_terms(test)) if switch.func is Sign else [test]
+            if any(part.has(*self.coordinates) and part.has(*self.controls) for part in parts):
+                return True
+        return False
+
+    @functools.cached_property
+    def has_force(self) -> bool:
+        return any(force != 0 for force in self.force)
+
+    @functools.cached_property
+    def inner_lines(self) -> list[sympy.Expr]:
+        """The linear forms, like x − x0, inside functions and powers. Features lie at their 0."""
+        lines = set()
+        for part in sympy.Tuple(self.potential, *self.force).atoms(sympy.Function, sympy.Pow):
+            if degree(part.args[0], self.coordinates) == 1:
+                lines.add(part.args[0])
+        return sorted(lines, key=sympy.default_sort_key)
+
+    @functools.cached_property
+    def working_coordinates(self) -> list[int]:
+        """Those that a control or a force acts on, and all that are coupled to them."""
+        found = {i for i, v in enumerate(self.drift) if v.has(*self.controls) or self.force[i] != 0}
+        while True:
+            felt = set().union(*(self.drift[i].free_symbols for i in found))
+            wider = found | {i for i, x in enumerate(self.coordinates) if x in felt}
+            if wider == found:
+                return sorted(found)
+            found = wider
 
     @functools.cached_property
     def frame(self) -> list[sympy.Symbol]:
@@ -146,7 +209,7 @@ class Equations:
 
 def derivative(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
     """The derivative away from kinks."""
-    return expression.diff(variable).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+    return expression.diff(variable)
 
 
 def equations_of(definition: Mapping[str, Any]) -> Equations:
@@ -165,8 +228,14 @@ def _equations(text: str) -> Equations:
 @functools.lru_cache(maxsize=512)
 def _lambdified(equations: Equations, expressions: tuple[sympy.Expr, ...]) -> Callable[..., Any]:
     arguments = [equations.coordinates, equations.controls, equations.parameters + equations.frame]
+    printer = NumPyPrinter({"user_functions": {name: name for name in NUMPY_FUNCTIONS}})
     return sympy.lambdify(
-        arguments, list(expressions), [{"numpy": np}], NumPyPrinter(), cse=True, docstring_limit=0
+        arguments,
+        list(expressions),
+        [{"numpy": np, **NUMPY_FUNCTIONS}],
+        printer,
+        cse=True,
+        docstring_limit=0,
     )
 
 

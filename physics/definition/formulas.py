@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import sympy
 
+from lorentz_gym.physics.definition import piecewise
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.errors import InputError, require_choice, require_number
 
-FUNCTIONS: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
+# Their names cannot be given to anything else.
+RESERVED_FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
     "sin": sympy.sin,
     "cos": sympy.cos,
     "tan": sympy.tan,
@@ -22,14 +24,25 @@ FUNCTIONS: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
     "exp": sympy.exp,
     "log": sympy.log,
     "sqrt": sympy.sqrt,
-    "abs": sympy.Abs,
+    "abs": piecewise.Magnitude,
+}
+# A file may also use these names for its own parameters, as those of format 1 always could.
+FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
+    **RESERVED_FUNCTIONS,
+    "erf": sympy.erf,
+    "sign": piecewise.Sign,
+    "floor": piecewise.Floor,
+    "heaviside": piecewise.heaviside,
+    "mod": piecewise.modulo,
+    "min": piecewise.minimum,
+    "max": piecewise.maximum,
 }
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})|\S"
 )
-_OPERATORS = {"^": "**", "−": "-", "–": "-", "·": "*", "×": "*"} | {c: c for c in "+-*/()"}
-_SYNTAX = "Use numbers, names, + - * / ^, brackets and functions of one argument, as in 2*cos(x)."
+_OPERATORS = {"^": "**", "−": "-", "–": "-", "·": "*", "×": "*"} | {c: c for c in "+-*/(),"}
+_SYNTAX = "Use numbers with a decimal point, names, + - * / ^, brackets and functions: 2.5*cos(x)."
 
 
 class Formula(NamedTuple):
@@ -83,6 +96,7 @@ def _checked(expression: sympy.Expr) -> sympy.Expr:
         raise InputError("it divides by zero or is not real. Check divisions and roots.")
     for power in expression.atoms(sympy.Pow):
         _check_exponent(power.exp)
+    expression = expression.replace(sympy.Abs, piecewise.Magnitude)  # sympy's form of sqrt(x^2)
     large = [n for n in expression.atoms(sympy.Rational) if max(abs(n.p), n.q) > 2**40]
     return expression.xreplace({n: sympy.Float(n, 17) for n in large})
 
@@ -164,10 +178,28 @@ class _Reader:
                 exponent = self._visit(node.right, depth + 1)
                 _check_exponent(exponent)
                 return _checked(self._visit(node.left, depth + 1) ** exponent)
-            case ast.Call(func=ast.Name() as name, args=[argument], keywords=[]):
-                require_choice("function", self._token(name), FUNCTIONS)
-                return _checked(FUNCTIONS[self._token(name)](self._visit(argument, depth + 1)))
+            case ast.Call(func=ast.Name() as name, args=arguments, keywords=[]):
+                return self._call(self._token(name), arguments, depth)
         raise InputError(f"this is not a formula. {_SYNTAX}")
+
+    def _call(self, name: str, arguments: list[ast.expr], depth: int) -> sympy.Expr:
+        require_choice("function", name, FUNCTIONS)
+        wanted, many = 2 if name in ("min", "max", "mod") else 1, name in ("min", "max")
+        if len(arguments) < wanted or (len(arguments) > wanted and not many):
+            raise InputError(
+                f"{name} takes {wanted}{' or more' * many} argument{'s' * (wanted > 1)}, and has "
+                f"{len(arguments)}. Commas part arguments, and numbers take a decimal point."
+            )
+        before = self._nodes
+        values = [self._visit(argument, depth + 1) for argument in arguments]
+        if wanted == 1:
+            return _checked(FUNCTIONS[name](values[0]))
+        while len(values) > 1:  # in pairs, since each level writes its arguments out twice
+            self._count(self._nodes - before, depth)
+            pairs = zip(values[::2], values[1::2], strict=False)
+            odd = values[-1:] * (len(values) % 2)
+            values = [_checked(FUNCTIONS[name](a, b)) for a, b in pairs] + odd
+        return values[0]
 
     def _leaf(self, token: str, depth: int) -> sympy.Expr:
         if not NAME.fullmatch(token):

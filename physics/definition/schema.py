@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from lorentz_gym.physics.definition.formulas import FUNCTIONS, NAME, read_formula
+from lorentz_gym.physics.definition.formulas import NAME, RESERVED_FUNCTIONS, read_formula
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.errors import InputError, require_choice, require_count, require_number
 
@@ -21,6 +21,7 @@ SECTIONS = (
     "controls",
     "objective",
 )
+_COORDINATE_KEYS = ("period", "low", "high", "force", "propulsion", "centre", "scale")
 ENERGIES = ("w_out", "w_nc", "q_out")
 # Parameters travel beside these as keywords of `gym.make`.
 KEYWORDS = (
@@ -100,7 +101,9 @@ def _coordinates(raw: object) -> dict[str, dict[str, Any]]:
     coordinates = {}
     for name, entry in _table("coordinates", raw).items():
         where = f"coordinate {name}"
-        table = _table(where, entry, ("period", "force", "propulsion", "centre", "scale"))
+        table = _table(where, entry, _COORDINATE_KEYS)
+        if "period" in table and table.keys() & {"low", "high"}:
+            raise InputError(f"The {where} has both a period and a wall. Keep one of them.")
         propulsion = table.pop("propulsion", None)
         coordinates[name] = checked = dict[str, Any](_formulas(table))
         if propulsion is not None:
@@ -154,7 +157,7 @@ def _one_each(key: str, value: Any, names: Sequence[str]) -> list[str | float]:
 
 def _check_names(definition: Mapping[str, Any]) -> None:
     controls = [name for group in definition["controls"] for name in group["names"]]
-    taken = {"pi", *FUNCTIONS}
+    taken = {"pi", *RESERVED_FUNCTIONS}
     sections = [definition[key] for key in ("parameters", "definitions", "coordinates")]
     for name in (name for section in (*sections, controls) for name in section):
         if not isinstance(name, str) or not NAME.fullmatch(name):

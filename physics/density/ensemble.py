@@ -46,6 +46,9 @@ class DensityEnsembles:
         _resolved_start(system)  # may refuse, so it comes before any change
         self._systems[member] = system
 
+    def reseed(self, member: int, rng: np.random.Generator) -> None:
+        """A density has no noise."""
+
     def advance(self, members: Array, controls: Array, duration: float) -> None:
         durations = np.array([duration])
 

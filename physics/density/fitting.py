@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+from lorentz_gym.physics.density.cells.pair import Cells
 from lorentz_gym.physics.density.fourier.grid import Grid
 from lorentz_gym.physics.density.moments import moments_of
 from lorentz_gym.physics.density.representation import Representation
-from lorentz_gym.physics.survey import survey, survey_all
+from lorentz_gym.physics.roughness import has_high_barrier
+from lorentz_gym.physics.survey import Survey, survey, survey_all, survey_throughout
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError
@@ -22,10 +24,9 @@ Accuracy = tuple[float, float]
 
 def require_density(system: System) -> None:
     if not system.has_density:
-        cause = "a kink (abs)" if system.dimension <= 2 else f"{system.dimension} coordinates"
         raise InputError(
-            f"{system.name} is not linear and has {cause}, but a density grid needs smooth "
-            "formulas, and coordinates that number at most 2. Use the particles back end."
+            f"{system.name} is not linear and has {system.dimension} coordinates, but a density "
+            "takes at most 2. Use the particles back end."
         )
 
 
@@ -36,8 +37,19 @@ def representation_for(
     require_density(system)
     if system.equations.is_linear:
         return moments_of(system)
-    region = survey_all(system) if controls is None else survey(system, controls)
-    return Grid.fitting(region, accuracy[system.dimension - 1])
+    tolerance = accuracy[system.dimension - 1]
+    if needs_cells(system):
+        return Cells.fitting(_region(system, controls, survey_throughout), tolerance, controls)
+    return Grid.fitting(_region(system, controls, survey_all), tolerance)
+
+
+def needs_cells(system: System) -> bool:
+    """Whether no Fourier grid will do. A grid that fails later gives way to cells by itself."""
+    return system.equations.is_piecewise or has_high_barrier(system)
+
+
+def _region(system: System, controls: Array | None, whole: Callable[[System], Survey]) -> Survey:
+    return whole(system) if controls is None else survey(system, controls)
 
 
 def resolved(

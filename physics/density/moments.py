@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from lorentz_gym.physics.density.affine import AffineRepresentation
 from lorentz_gym.physics.density.representation import DRIFT, Field
 from lorentz_gym.physics.density.series import Operator, SeriesRepresentation
 from lorentz_gym.physics.survey import survey_all
@@ -16,7 +17,7 @@ from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import NumericalError
 
 
-class Moments(SeriesRepresentation):
+class Moments(SeriesRepresentation, AffineRepresentation):
     """A quadratic is zᵀ Q z, with mean Q·Z. The drift is A z, so that Ż = A Z + Z Aᵀ + noise."""
 
     def __init__(self, system: System) -> None:
@@ -74,7 +75,7 @@ class Moments(SeriesRepresentation):
         values = self.system.force(step * np.eye(self._side, self._side - 1))
         return np.vstack([(values[:-1] - values[-1]) / step, values[-1]]).T
 
-    def transport(self, state: Array, rates: Array) -> Array:
+    def transport(self, state: Array, rates: Array, fields: Array | None = None) -> Array:
         """The drift −μ∇V = ṁ + S (x − m), with S symmetric and S Σ + Σ S = Σ̇."""
         mean, covariance = self.mean_and_covariance(state)
         changes = self._square(rates)
@@ -88,8 +89,8 @@ class Moments(SeriesRepresentation):
         energy = drift.copy()
         energy[:, -1, :-1] = drift[:, :-1, -1]
         power = self._force.T @ drift[:, :-1]
-        fields = [-energy / (2 * self.system.mobility), (power + power.swapaxes(1, 2)) / 2, drift]
-        return np.stack(fields, axis=1).reshape(len(rates), 3, -1)
+        parts = [-energy / (2 * self.system.mobility), (power + power.swapaxes(1, 2)) / 2, drift]
+        return np.stack(parts, axis=1).reshape(len(rates), 3, -1)
 
     def dissipation(self, state: Array, fields: Array) -> float:
         mean, covariance = self.mean_and_covariance(state)
@@ -117,10 +118,6 @@ class Moments(SeriesRepresentation):
         mean, covariance = self.mean_and_covariance(state)
         factor = np.linalg.cholesky(covariance)
         return lambda rng, count: mean[:, None] + factor @ rng.standard_normal((len(mean), count))
-
-    @functools.cached_property
-    def error_indicators(self) -> Array:
-        return np.empty((0, len(self.mass)))
 
     def repaired(self, states: Array) -> "Moments":
         covariances = self.mean_and_covariance(states)[1]

@@ -10,6 +10,7 @@ from lorentz_gym.physics.density.representation import Representation
 from lorentz_gym.physics.density.stationary import start_on
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
+from lorentz_gym.physics.workload import announce
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError
@@ -34,16 +35,27 @@ class Orbit:
         if len(protocol) * len(space.mass) > limits.DENSITY_HISTORY:
             raise InputError(
                 f"{len(protocol):,} rows on {len(space.mass):,} grid points are past the limit of "
-                f"{limits.DENSITY_HISTORY:,} in all. Use fewer rows, or the particles back end."
+                f"{limits.DENSITY_HISTORY:,} in all. Use fewer rows."
             )
+        seconds = space.step_seconds * protocol.duration / system.dt
+        announce(
+            seconds * (2 if system.is_transition else 10),
+            f"Playing a protocol on the density of {system.name}",
+            "A shorter one, or a softer potential, is quicker.",
+        )
         self.controls, self.durations = protocol.rows_with_ends(system)
         self.held = slice(1, -1) if system.is_transition else slice(None)
         self.fields = space.fields(self.controls)
         if added is not None:
             self.fields[self.held] += added
         self._costate: Array = guess._costate if guess and guess.space is space else 0 * space.mass
+        self._cycle = (
+            None if system.is_transition else space.slow_cycle(self.fields, self.durations)
+        )
         if system.is_transition:
             self._advance(start_on(space))
+        elif self._cycle is not None:
+            self._advance(self._cycle.state)
         else:
             first = space.adopt(guess.states[-1], guess.space) if guess else start_on(space)
             # The map keeps mass, so without these two terms any multiple would be a solution too.
@@ -78,6 +90,17 @@ class Orbit:
     def value(self) -> float:
         return float(self.space.system.objective.of(*self.totals))
 
+    @property
+    def thermal_value(self) -> float:
+        return self.space.system.thermal_value(self.protocol.duration)
+
+    @property
+    def entropy_gain(self) -> float:
+        """Of the ensemble over a transition. Over a cycle there is none."""
+        if not self.space.system.is_transition:
+            return 0.0
+        return self.space.entropy(self.states[-1]) - self.space.entropy(self.states[0])
+
     def gradient(self) -> Array:
         """∂ value / ∂ controls (rows, m), by the adjoint of the very series that was played."""
         space, weights = self.space, self.space.system.objective.of(*self._weights)
@@ -85,9 +108,11 @@ class Orbit:
 
         def back(costate: Array, sources: Array) -> Array:
             earlier = pull(sources, costate, to_fields=False)[0]
-            return earlier - (earlier @ self.states[0]) * space.mass  # constants do not matter
+            return space.centred(earlier, self.states[0])  # constants do not matter
 
-        if not space.system.is_transition:
+        if self._cycle is not None:
+            self._costate = self._cycle.costate(back(0 * space.mass, weights))
+        elif not space.system.is_transition:
             self._costate = fixed_point(
                 space,
                 functools.partial(back, sources=weights),
@@ -118,10 +143,9 @@ def fitted_orbit(system: System, protocol: Protocol, accuracy: Accuracy = STANDA
 def confirmed_orbit(system: System, protocol: Protocol) -> Orbit:
     """The orbit on a grid so fine that its totals agree with those on a coarser one."""
     orbit = fitted_orbit(system, protocol)
-    agreement = 1e-7 if system.dimension == 1 else 1e-4
-    thermal = system.thermal_value(protocol.duration)
     while (space := orbit.space.finer()) is not orbit.space:
         coarse, orbit = orbit.totals, resolved_orbit(space, protocol, orbit)
-        if np.all(np.abs(orbit.totals - coarse) <= agreement * (np.abs(coarse) + 0.1 * thermal)):
+        allowed = orbit.space.agreement * (np.abs(coarse) + 0.1 * orbit.thermal_value)
+        if np.all(np.abs(orbit.totals - coarse) <= allowed):
             break
     return orbit

@@ -3,6 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 import sympy
@@ -12,21 +13,44 @@ from lorentz_gym.physics.definition.formulas import degree
 from lorentz_gym.physics.survey import observation_frame
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import NumericalError
 
 ENERGY, POWER, DRIFT = range(3)
+
+
+class Balance(Protocol):
+    """The `state` with 𝓛 ρ = 0."""
+
+    state: Array
+
+    def solve(self, rates: Array) -> Array:
+        """𝓛⁻¹ of rates (..., n) that carry no mass."""
+
+    def response(self, slopes: Array) -> Array:
+        """How the state changes (j, n) along each of the field `slopes` (j, k, n)."""
+
+
+class Cycle(Protocol):
+    """The `state` that a cycle maps on to itself."""
+
+    state: Array
+
+    def costate(self, earnings: Array) -> Array:
+        """The gradient of all later cycles' value by the state, from that of one cycle."""
 
 
 class Representation(abc.ABC):
     """A state is a vector of length n, and an ensemble mean is a dot product with it.
 
-    The *fields* (k, n) of a control are the vectors for ⟨U⟩ and for the input power, followed by
-    the drift, which sets the generator 𝓛.
+    The *fields* (k, n) of a control are affine in its potential. They are the vector for ⟨U⟩, one
+    for the input power, and then whatever sets the generator 𝓛.
     """
 
     system: System
     mass: Array  # mass · state = 1
     scale: Array  # the typical size of each entry of a state
     step_error: float  # the relative error that `play` leaves in a state
+    agreement: float = 0  # of results here and on `finer()`, at which they count as confirmed
 
     @abc.abstractmethod
     def observable(self, expressions: Sequence[sympy.Expr], frame: Array | None = None) -> "Field":
@@ -37,24 +61,53 @@ class Representation(abc.ABC):
         """A function from controls (..., m) to fields (..., k, n)."""
 
     @abc.abstractmethod
-    def advection(self, fields: Array, states: Array) -> Array:
-        """−∇·(drift ρ), broadcast over fields (..., k, n) and states (..., n)."""
+    def rate(self, fields: Array, states: Array) -> Array:
+        """∂ρ/∂t = 𝓛 ρ."""
 
     @abc.abstractmethod
-    def spreading(self, states: Array) -> Array:
-        """μ kT ∇²ρ for states (..., n)."""
+    def input_power(self, fields: Array, state: Array) -> float:
+        """The rate of W_nc."""
 
     @abc.abstractmethod
-    def generator(self, fields: Array) -> Array:
-        """𝓛 as a dense matrix."""
+    def pushes(self, fields: Array, slopes: Array, state: Array) -> Array:
+        """How `rate` changes (j, n) along each of the field `slopes` (j, k, n)."""
 
     @abc.abstractmethod
-    def transport(self, state: Array, rates: Array) -> Array:
-        """For each of `rates` (j, n), the fields (j, k, n) of the V with rate = μ ∇·(ρ ∇V)."""
+    def balance(self, fields: Array, near: Balance | None = None) -> Balance:
+        """The stationary state. `near` is that of almost equal fields, and may save work."""
+
+    def slow_cycle(self, fields: Array, durations: Array) -> Cycle | None:
+        """The periodic state, if the ensemble forgets too slowly for iteration to find it."""
+        return None
+
+    def centred(self, vector: Array, state: Array) -> Array:
+        """The vector of a function, less that function's mean in `state`."""
+        return vector - (vector @ state) * self.mass
+
+    def probabilities_between(self, edges: Sequence[Array], state: Array) -> Array:
+        """The probability of each cell between `edges`, one array for each axis."""
+        raise NumericalError(f"The density of {self.system.name} does not fit on cells.")
+
+    @functools.cached_property
+    def error_indicators(self) -> Array:
+        """Vectors (j, n) whose products with a state that is held accurately lie within ±1."""
+        return np.empty((0, len(self.mass)))
+
+    @functools.cached_property
+    def step_seconds(self) -> float:
+        """About how long a step of `dt` takes, by a count of its operations."""
+        return 1e-6
 
     @abc.abstractmethod
-    def dissipation(self, state: Array, fields: Array) -> float:
-        """⟨|v|²⟩ / μ for the local mean velocity v = drift − μ kT ∇ ln ρ."""
+    def transport(self, state: Array, rates: Array, fields: Array | None = None) -> Array:
+        """For each of `rates` (j, n), the fields (j, k, n) of the V with rate = μ ∇·(ρ ∇V).
+
+        The `fields` that act on the state tell cells what it looks like between their centres.
+        """
+
+    @abc.abstractmethod
+    def split_rates(self, fields: Array, state: Array) -> Array:
+        """The rates of W_rev, Q_ex and Q_hk."""
 
     @abc.abstractmethod
     def weighted(self, state: Array, vectors: Array) -> Array:
@@ -71,11 +124,6 @@ class Representation(abc.ABC):
     @abc.abstractmethod
     def sampler(self, state: Array) -> Callable[[np.random.Generator, int], Array]:
         """A function that draws positions (d, count) from `state`."""
-
-    @functools.cached_property
-    @abc.abstractmethod
-    def error_indicators(self) -> Array:
-        """Vectors (j, n) whose products with a state that is held accurately lie within ±1."""
 
     @abc.abstractmethod
     def repaired(self, states: Array) -> "Representation":
@@ -137,10 +185,6 @@ class Representation(abc.ABC):
             parts = [(slope(controls) * field_gradient).sum((1, 2)) for slope in self._exact_slopes]
             return np.stack(parts, axis=-1)
         return np.tensordot(field_gradient, self._affine[1], axes=((1, 2), (1, 2)))
-
-    def rate(self, fields: Array, states: Array) -> Array:
-        """∂ρ/∂t = 𝓛 ρ."""
-        return self.advection(fields, states) + self.spreading(states)
 
     @abc.abstractmethod
     def play(self, state: Array, fields: Array, durations: Array) -> tuple[Array, Array]:

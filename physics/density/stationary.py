@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
+from lorentz_gym.physics.density.cells.pair import Cells
 from lorentz_gym.physics.density.fitting import FINE, representation_for, resolved
-from lorentz_gym.physics.density.representation import ENERGY, Representation
+from lorentz_gym.physics.density.fourier.grid import GridTooLargeError
+from lorentz_gym.physics.density.representation import ENERGY, Balance, Representation
+from lorentz_gym.physics.survey import survey
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import NumericalError
@@ -16,8 +18,8 @@ from lorentz_gym.runtime.errors import NumericalError
 class Stationary:
     """The state with 𝓛 ρ = 0.
 
-    Given `near`, a solution for an almost equal control, it reuses that one's factorisation and
-    is right to second order in the difference. That is all a finite difference needs.
+    Given `near`, a solution for an almost equal control, it may be right only to second order in
+    the difference. That is all a finite difference needs.
     """
 
     def __init__(
@@ -25,23 +27,16 @@ class Stationary:
     ) -> None:
         self.space, self.control, self._near = space, control, near
         self.fields = space.fields(control)
-        if near is None:
-            # Adding anchor ⊗ mass makes 𝓛 invertible, and changes nothing on states without mass.
-            anchor = space.mass * space.scale / space.system.dt
-            matrix = space.generator(self.fields) - np.outer(anchor, space.mass)
-            self._factors = lu_factor(matrix.T, overwrite_a=True, check_finite=False)
-            state = self.solve(-anchor)
-            self.state: Array = state / (space.mass @ state)
-        else:
-            self._factors = near._factors
-            self.state = self._corrected(near.state, np.zeros_like(near.state))
+        self._balance: Balance = space.balance(self.fields, near._balance if near else None)
+        self.state = self._balance.state
 
     def solve(self, rates: Array) -> Array:
         """𝓛⁻¹ of rates (..., n) that carry no mass."""
-        return lu_solve(self._factors, rates.T, trans=1, check_finite=False).T
+        return self._balance.solve(rates)
 
-    def _corrected(self, guess: Array, rates: Array) -> Array:
-        return guess + self.solve(rates - self.space.rate(self.fields, guess))
+    def steering(self, rates: Array) -> Array:
+        """The fields (j, k, n) of the potentials that change the state at `rates` (j, n)."""
+        return self.space.transport(self.state, rates, self.fields)
 
     @functools.cached_property
     def field_slopes(self) -> Array:
@@ -50,14 +45,14 @@ class Stationary:
     @functools.cached_property
     def pushes(self) -> Array:
         """μ ∇·(ρ ∇ ∂U/∂λ_i): how each control first moves the state, of shape (m, n)."""
-        return self.space.advection(self.field_slopes, self.state)
+        return self.space.pushes(self.fields, self.field_slopes, self.state)
 
     @functools.cached_property
     def response(self) -> Array:
         """∂ρ/∂λ_i (m, n)."""
-        if self._near is None:
-            return self.solve(-self.pushes)
-        return self._corrected(self._near.response, -self.pushes)
+        if self._near is not None:
+            _ = self._near.response  # which this one corrects
+        return self._balance.response(self.field_slopes)
 
 
 def resolved_stationary(space: Representation, control: Array) -> Stationary:
@@ -67,7 +62,11 @@ def resolved_stationary(space: Representation, control: Array) -> Stationary:
         solution = Stationary(trial, control)
         return solution, solution.state[None]
 
-    return resolved(space, compute)[1]
+    try:
+        return resolved(space, compute)[1]
+    except GridTooLargeError:
+        region = survey(space.system, control[None])
+        return resolved(Cells.fitting(region, FINE[1]), compute)[1]
 
 
 def confirmed_stationary(
@@ -82,13 +81,13 @@ def confirmed_stationary(
         if (space := solution.space.finer()) is solution.space:
             return solution
         finer = resolved_stationary(space, control)
-        expected = measure(finer)
-        if np.abs(measure(solution) - expected).max() <= agreement * np.abs(expected).max():
+        expected, allowed = measure(finer), max(agreement, space.agreement)
+        if np.abs(measure(solution) - expected).max() <= allowed * np.abs(expected).max():
             return solution
         solution = finer
     raise NumericalError(
         f"The stationary state of {system.name} at {system.controls.describe(control)} keeps "
-        "changing with the grid: a barrier is too high to resolve the flux over it. Lower it."
+        "changing with the grid. Round off the sharpest part of the potential, or raise kT."
     )
 
 
@@ -97,11 +96,10 @@ def starting_state(system: System) -> tuple[Representation, Array]:
     """The stationary state of the system's first control, on a fine grid of its own."""
 
     def boltzmann(space: Representation) -> tuple[Array, Array]:
-        energy = space.fields(system.start)[ENERGY] / system.kT
-        weights = np.exp(energy.min() - energy)
-        return weights / weights.sum(), weights[None] / weights.sum()
+        state = _own_start(space)
+        return state, state[None]
 
-    if not system.equations.is_linear and all(force == 0 for force in system.equations.force):
+    if not system.equations.is_linear and not system.equations.has_force:
         return resolved(representation_for(system, system.start[None], FINE), boltzmann)
     agreement = 1e-7 if system.dimension == 1 else 1e-4
     solution = confirmed_stationary(
@@ -110,7 +108,19 @@ def starting_state(system: System) -> tuple[Representation, Array]:
     return solution.space, solution.state
 
 
+@functools.lru_cache(maxsize=16)
+def _own_start(space: Representation) -> Array:
+    system = space.system
+    if isinstance(space, Cells) or system.equations.has_force:
+        return Stationary(space, system.start).state
+    energy = space.fields(system.start)[ENERGY] / system.kT
+    weights = np.exp(energy.min() - energy)
+    return weights / weights.sum()
+
+
 def start_on(space: Representation) -> Array:
     """The system's starting state in `space`."""
+    if isinstance(space, Cells):  # each mesh must start with its own error, to extrapolate it
+        return _own_start(space)
     source, state = starting_state(space.system)
-    return space.adopt(state, source)
+    return _own_start(space) if isinstance(source, Cells) else space.adopt(state, source)

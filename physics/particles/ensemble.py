@@ -3,14 +3,16 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lorentz_gym.physics.particles.kernel import particle_kernel
+from lorentz_gym.physics.particles.kernel import Variant, particle_kernel
+from lorentz_gym.physics.particles.scheme import Scheme, checked, first_scheme
 from lorentz_gym.physics.particles.team import ThreadTeam
 from lorentz_gym.physics.particles.vector_noise import BLOCK, STREAM_WORDS, seed_streams
-from lorentz_gym.physics.survey import observation_frame, survey_all
+from lorentz_gym.physics.survey import observation_frame
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.arrays import Array
@@ -19,27 +21,24 @@ from lorentz_gym.runtime.threads import thread_count
 
 Sampler = Callable[[np.random.Generator, int], Array]
 
-_STEP_FRACTION = 0.16  # of the fastest time scale; keeps the bias of a power below 0.3%
 _THREADED_WORK = 100_000  # coordinate updates that repay waking another thread
 _DRAW = 2**18  # positions drawn at once, which bounds the memory of a reset
 _NO_TALLY = np.empty((0, 0, 0))
 
 
-def substeps_for(system: System, duration: float) -> int:
-    """Integrator steps for `duration`, enough for the stiffest control that is allowed."""
-    count = math.ceil(duration * survey_all(system).fastest_rate / _STEP_FRACTION - 1e-6)
-    if count > limits.SUBSTEPS:
-        raise InputError(
-            f"Holding a control of {system.name} for {duration:g} takes {count:,} substeps, past "
-            f"the limit of {limits.SUBSTEPS:,}. Shorten dt, or soften the stiffest potential."
-        )
-    return max(count, 1)
+def resampler(points: Array) -> Sampler:
+    """Draws from `points` (..., d), with replacement."""
+    return functools.partial(_resample, points.reshape(-1, points.shape[-1]).T)
+
+
+def _resample(points: Array, rng: np.random.Generator, count: int) -> Array:
+    return points[:, rng.integers(points.shape[1], size=count)]
 
 
 class ParticleEnsembles:
     """`count` ensembles of `particles` each. A member's bits depend on its own seed alone.
 
-    Members begin at draws from `start`, which must be picklable for the ensembles to be.
+    Members begin at draws from `start`. It and `scheme` must be picklable for the ensembles to be.
     """
 
     def __init__(
@@ -49,19 +48,22 @@ class ParticleEnsembles:
         particles: int,
         start: Callable[[System], Sampler],
         threads: int | None = None,
+        scheme: Callable[[System], Scheme] = first_scheme,
     ) -> None:
-        self.system, self._start = system, start
+        self.system, self._start, self._scheme_of = system, start, scheme
         self.particles = require_count("particles", particles)
         padded = BLOCK * math.ceil(self.particles / BLOCK)
         size = count * padded * system.dimension
         require_count("environments × particles × coordinates", size, limits.PARTICLE_COORDINATES)
-        _check_precision(system)
-        self._systems = [system] * count
-        self._substeps = np.full(count, substeps_for(system, system.dt))
+        own = scheme(system)
+        checked(system, replace(own, division=1))
+        self._variant = Variant(own.rough, own.double)
+        self._systems, self._schemes = [system] * count, [own] * count
+        self._substeps = np.full(count, own.substeps(system.dt))
         self._threads, self._size = min(thread_count(threads), count), padded * system.dimension
         self.frame = observation_frame(system)
-        self._constants = np.tile(system.constants(self.frame), (count, 1))
-        self._positions = np.zeros((count, system.dimension, padded), np.float32)
+        self._constants = np.tile(_constants(system, own), (count, 1))
+        self._positions = np.zeros((count, system.dimension, padded), self._variant.real)
         self._streams = np.zeros((count, STREAM_WORDS), np.uint32)
         self._controls = np.zeros((count, len(system.start)))
         self.readings = np.zeros((count, 3 + len(system.equations.moments)))
@@ -75,16 +77,24 @@ class ParticleEnsembles:
         self._substeps[:] = count
 
     def set_system(self, member: int, system: System) -> None:
-        _check_precision(system)
+        scheme = checked(system, self._scheme_of(system))
         self._start(system)  # may refuse, so it comes before any change
-        self._substeps[member] = substeps_for(system, system.dt)
-        self._systems[member] = system
-        self._constants[member] = system.constants(observation_frame(system))
+        if scheme.rough > self._variant.rough or scheme.double > self._variant.double:
+            raise InputError(
+                f"The parameters {dict(system.parameters)} make {system.name} rougher, or need "
+                "more precision, than these environments were made for. Pass them to gym.make."
+            )
+        self._systems[member], self._schemes[member] = system, scheme
+        self._substeps[member] = scheme.substeps(system.dt)
+        self._constants[member] = _constants(system, scheme)
+
+    def reseed(self, member: int, rng: np.random.Generator) -> None:
+        self._streams[member] = seed_streams(rng)
 
     def _team(self, members: Array, controls: Array, duration: float, tally: Array) -> ThreadTeam:
         substeps = self._substeps if duration == self.system.dt else np.zeros_like(self._substeps)
         if duration not in (0, self.system.dt):
-            substeps[members] = [substeps_for(self._systems[i], duration) for i in members]
+            substeps[members] = [self._schemes[i].substeps(duration) for i in members]
         arguments = (
             members,
             self._positions,
@@ -94,12 +104,13 @@ class ParticleEnsembles:
             self._constants,
             duration,
             substeps,
+            self._schemes[0].draws,
             self.readings,
             tally,
         )
         shared = len(members) * self._size * (substeps.max() + 1) > _THREADED_WORK
         threads = min(self._threads, len(members)) if shared else 1
-        return ThreadTeam(particle_kernel(self.system.equations), arguments, threads)
+        return ThreadTeam(particle_kernel(self.system.equations, self._variant), arguments, threads)
 
     @functools.cached_property
     def _usual_team(self) -> ThreadTeam:
@@ -110,7 +121,7 @@ class ParticleEnsembles:
         return {name: value for name, value in vars(self).items() if name != "_usual_team"}
 
     def reset(self, member: int, rng: np.random.Generator) -> None:
-        self._streams[member] = seed_streams(rng)
+        self.reseed(member, rng)
         positions, draw = self._positions[member], self._start(self._systems[member])
         for first in range(0, positions.shape[1], _DRAW):
             part = positions[:, first : first + _DRAW]
@@ -131,24 +142,26 @@ class ParticleEnsembles:
             raise NumericalError(
                 f"The ensemble of {self.system.name} diverged under "
                 f"{self.system.controls.describe(controls[member])}: its energy is not finite. "
-                "Soften any singularity of the potential or force, or shorten dt, and reset."
+                "Check that the potential holds it against the force, or shorten dt, and reset."
             )
 
     def positions(self, member: int) -> Array:
         return self._positions[member, :, : self.particles].astype(float)
 
+    def working_moments(self, members: int) -> Array:
+        """For each particle of the first `members`, the observed moments (particles, k).
 
-def _check_precision(system: System) -> None:
-    """Positions are float32, which must resolve one substep's noise and hold x⁴."""
-    kick = math.sqrt(2 * system.diffusion * system.dt / substeps_for(system, system.dt))
-    reach = float(np.abs(survey_all(system).thermal).max())
-    if not (1e-8 < reach < 1e8 and 1e-24 < system.kT < 1e24):
-        raise InputError(
-            f"Positions of about {reach:.1g} and kT = {system.kT:g} are out of the particle "
-            "kernel's single-precision range. Use units nearer the system's own, like nm and pN·nm."
+        Those of idle coordinates are left out, since nothing hangs on whether they settle.
+        """
+        equations = self.system.equations
+        working = [equations.coordinates[axis] for axis in equations.working_coordinates]
+        idle = set(equations.coordinates) - set(working)
+        moments = [moment for moment in equations.moments if not moment.has(*idle)]
+        points = np.hstack([self.positions(member) for member in range(members)])
+        return self.system.function(moments or equations.moments, self.frame)(
+            points.T, self.system.start
         )
-    if reach > 1e5 * kick:
-        raise InputError(
-            f"Positions reach {reach:.3g}, but a substep's noise is only {kick:.1g}, which single "
-            "precision would lose. Move the origin nearer to the trap, or lengthen dt."
-        )
+
+
+def _constants(system: System, scheme: Scheme) -> Array:
+    return np.append(system.constants(observation_frame(system)), scheme.top_speed)

@@ -1,29 +1,49 @@
-"""Turn sympy expressions into lines of float32 code."""
+"""Turn sympy expressions into lines of code for a particle kernel."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 import sympy
 
-_NAMES = {"atan": "np.arctan", "Abs": "abs", "sign": "np.sign", "power": "np.power"}
+from lorentz_gym.physics.definition.piecewise import Select
+
+_NAMES = {
+    "atan": "np.arctan",
+    "Magnitude": "abs",
+    "Sign": "np.sign",
+    "Floor": "np.floor",
+    "power": "np.power",
+}
 _SIN_TURNS, _COS_TURNS = sympy.Function("sin_turns"), sympy.Function("cos_turns")
+_IMPORTS = {
+    False: "from numpy import float32 as real\n"
+    "from lorentz_gym.physics.particles.vector_math import "
+    "cos_turns, erf, exp, log, sin_turns, tanh",
+    True: "from math import cos, cosh, erf, exp, log, sin, sinh, tan, tanh\n"
+    "from numpy import float64 as real",
+}
 
 
-class Float32Printer:
-    """Whatever does not depend on `varying` is lifted out, to be computed once in float64."""
+class Printer:
+    """Whatever does not depend on `varying` is lifted out, to be computed once in float64.
 
-    def __init__(self, varying: Sequence[sympy.Symbol]) -> None:
-        self._varying = set(varying)
+    The rest is computed in float32 with our own polynomials, or if `double` in float64.
+    """
+
+    def __init__(self, varying: Sequence[sympy.Symbol], double: bool) -> None:
+        self._varying, self._double = set(varying), double
         self._constants: dict[sympy.Expr, sympy.Symbol] = {}
         self._temporaries = sympy.numbered_symbols("t")
+        self.epsilon = 1e-15 if double else 4e-7  # a few roundings
+        self.imports = _IMPORTS[double]
 
     def constant_lines(self) -> list[str]:
         """Assignments of the constants that the lines printed so far use."""
-        return [f"{k} = float32({sympy.pycode(value)})" for value, k in self._constants.items()]
+        return [f"{k} = real({_constant(value)})" for value, k in self._constants.items()]
 
     def assignments(self, targets: Mapping[str, sympy.Expr]) -> list[str]:
         """Lines that compute all `targets`, sharing their common parts."""
-        lifted = [self._lift(expression) for expression in targets.values()]
+        lifted = [self._lift(sympy.S(expression)) for expression in targets.values()]
         shared, results = sympy.cse(lifted, self._temporaries)
         pairs = [*shared, *zip(targets, results, strict=True)]
         return [f"{name} = {self._print(expression)}" for name, expression in pairs]
@@ -35,8 +55,7 @@ class Float32Printer:
         if not self._varies(expression):
             if expression.is_Number:
                 return expression
-            name = sympy.Symbol(f"k{len(self._constants)}")
-            return self._constants.setdefault(expression.xreplace(_floats(expression)), name)
+            return self._constants.setdefault(expression, sympy.Symbol(f"k{len(self._constants)}"))
         if expression.is_Symbol:
             return expression
         if expression.is_Add or expression.is_Mul:
@@ -45,7 +64,7 @@ class Float32Printer:
             return expression.func(*map(self._lift, parts))
         if expression.is_Pow:
             return self._lift_power(*expression.args)
-        return self._lift_function(expression.func, expression.args[0])
+        return self._lift_function(expression.func, expression.args)
 
     def _lift_power(self, base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         if exponent.is_Rational and exponent.q <= 2:
@@ -53,34 +72,41 @@ class Float32Printer:
         # A parameter may be a whole exponent of a negative base, which only the true power gives.
         return sympy.Function("power")(self._lift(base), self._lift(exponent))
 
-    def _lift_function(self, function: type, argument: sympy.Expr) -> sympy.Expr:
-        if function in (sympy.sin, sympy.cos, sympy.tan):
-            turns = self._lift(argument / (2 * sympy.pi))
+    def _lift_function(self, function: type, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
+        if not self._double and function in (sympy.sin, sympy.cos, sympy.tan):
+            turns = self._lift(arguments[0] / (2 * sympy.pi))
             sin, cos = _SIN_TURNS(turns), _COS_TURNS(turns)
             return {sympy.sin: sin, sympy.cos: cos, sympy.tan: sin / cos}[function]
-        if function in (sympy.sinh, sympy.cosh):
-            growth = sympy.Function("exp")(self._lift(argument))
+        if not self._double and function in (sympy.sinh, sympy.cosh):
+            growth = sympy.Function("exp")(self._lift(arguments[0]))
             return (growth + (1 if function is sympy.cosh else -1) / growth) / 2
-        return sympy.Function(function.__name__)(self._lift(argument))
+        return sympy.Function(function.__name__)(*map(self._lift, arguments))
 
     def _print(self, expression: sympy.Expr) -> str:
         if expression.is_Symbol:
             return str(expression)
         if expression.is_number:
-            return f"float32({float(expression)!r})"
-        if expression.is_Add or expression.is_Mul:
-            sign = " + " if expression.is_Add else " * "
-            return f"({sign.join(map(self._print, expression.args))})"
+            return f"real({float(expression)!r})"
         if expression.is_Pow:
             base, size = self._print(expression.base), abs(expression.exp)
             factors = [base] * math.floor(size) + [f"np.sqrt({base})"] * (size.q == 2)
             product = f"({' * '.join(factors)})"
-            return product if expression.exp > 0 else f"(float32(1) / {product})"
-        name = expression.func.__name__
-        return f"{_NAMES.get(name, name)}({', '.join(map(self._print, expression.args))})"
+            return product if expression.exp > 0 else f"(real(1) / {product})"
+        return _combined(expression, [self._print(part) for part in expression.args], _NAMES)
 
 
-def _floats(expression: sympy.Expr) -> dict[sympy.Expr, sympy.Expr]:
-    """Integers too large for a machine word, as floats."""
-    large = [n for n in expression.atoms(sympy.Rational) if max(abs(n.p), n.q) > 2**53]
-    return {n: sympy.Float(n, 17) for n in large}
+def _combined(expression: sympy.Expr, parts: Sequence[str], names: Mapping[str, str]) -> str:
+    if expression.is_Add or expression.is_Mul:
+        return f"({(' + ' if expression.is_Add else ' * ').join(parts)})"
+    name = expression.func.__name__
+    if name == Select.__name__:
+        return f"({parts[1]} if {parts[0]} > 0 else {parts[2]})"
+    return f"{names.get(name, name)}({', '.join(parts)})"
+
+
+def _constant(expression: sympy.Expr) -> str:
+    if expression.is_Symbol or expression.is_number:
+        return str(expression) if expression.is_Symbol else repr(float(expression))
+    name = expression.func.__name__
+    names = {name: f"math.{name}", "Pow": "np.power", **_NAMES}
+    return _combined(expression, [_constant(part) for part in expression.args], names)

@@ -60,6 +60,8 @@ _LOGARITHM = _polynomial(
 _EXPONENTIAL = _polynomial(
     1.00000008, 1.00000004, 0.499988635, 0.166664142, 0.0419181489, 0.00837523202
 )
+# Abramowitz and Stegun, 7.1.26.
+_ERFC = _polynomial(0.254829592, -0.284496736, 1.421413741, -1.453152027, 1.061405429)
 
 
 @inlined
@@ -103,3 +105,10 @@ def exp(x: float32) -> float32:
 @inlined
 def tanh(x: float32) -> float32:
     return float32(1) - float32(2) / (exp(x + x) + float32(1))
+
+
+@inlined
+def erf(x: float32) -> float32:
+    t = float32(1) / (float32(1) + float32(0.3275911) * abs(x))
+    size = float32(1) - t * _ERFC(t) * exp(-x * x)
+    return size if x > 0 else -size

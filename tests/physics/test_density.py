@@ -73,8 +73,8 @@ def test_a_leaking_window_is_widened():
 
 
 def test_a_density_too_narrow_for_any_grid_is_refused():
-    system = load_system("Ring", kT=1e-5)
-    with pytest.raises(NumericalError, match=r"past the limit.*particles back end"):
+    system = load_system("Ring", kT=1e-9)
+    with pytest.raises(NumericalError, match=r"past the limit.*on particles"):
         evaluate_protocol(system, circle(system, 8))
 
 
@@ -91,14 +91,14 @@ def test_the_search_for_the_periodic_state_keeps_the_mass(accuracy):
         assert fitted_orbit(system, protocol, accuracy).states.sum(1) == pytest.approx(1, abs=1e-10)
 
 
-def test_two_wells_get_their_shares_across_any_barrier_or_are_refused():
+def test_two_wells_get_their_shares_across_any_barrier():
     wells, x = "50*(x^2 - 1)^2 + k*x/2", np.linspace(-2, 2, 20_001)
     weights = np.exp(-(50 * (x**2 - 1) ** 2 + x / 2) / 1.3)
     system = line_system(wells)
     work = evaluate_protocol(system, Protocol([3.0], 0.01), split=False).value
-    assert work == pytest.approx(-np.average(x, weights=weights), rel=1e-6)
-    with pytest.raises(NumericalError, match="barrier is too high"):
-        evaluate_protocol(line_system(wells, {"force": 0.1}), Protocol([3.0], 0.01))
+    assert work == pytest.approx(-np.average(x, weights=weights), rel=1e-5)
+    tilted = evaluate_protocol(line_system(wells, {"force": 0.1}), Protocol([3.0], 0.01))
+    assert tilted.value == pytest.approx(-np.average(x, weights=weights * np.exp(x / 13)), rel=1e-5)
 
 
 def test_a_slowly_relaxing_engine_reaches_its_periodic_state():

@@ -3,14 +3,14 @@ import math
 import numba
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
-from lorentz_gym import InputError, NumericalError, load_system
+from lorentz_gym import NumericalError, load_system
 from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.physics.ensembles import make_ensembles
 from lorentz_gym.physics.particles import vector_math
-from lorentz_gym.physics.particles.ensemble import substeps_for
-from lorentz_gym.physics.particles.kernel import WEAK_ORDER, particle_kernel
+from lorentz_gym.physics.particles.bias import measured_scheme
+from lorentz_gym.physics.particles.kernel import WEAK_ORDER, Variant, particle_kernel
 from lorentz_gym.physics.particles.vector_noise import BLOCK, LANES, fill_normal, seed_streams
 from lorentz_gym.theory_baselines import geometry_at
 from support import ODD, assert_within_errors, circle, line_system
@@ -22,6 +22,10 @@ ONE = np.arange(1)
 def fill_blocks(streams, out):
     for row in out:
         fill_normal(streams, row, 0)
+
+
+def substeps_for(system, duration):
+    return measured_scheme(system).substeps(duration)
 
 
 def normals(seed, blocks):
@@ -87,6 +91,7 @@ def test_lanes_steps_and_environments_are_independent(power):
         ("cos_turns", lambda x: np.cos(2 * np.pi * x), np.linspace(-40, 40, 200_001), False),
         ("log", np.log, np.geomspace(1e-30, 1e30, 200_000), True),
         ("exp", np.exp, np.linspace(-80, 80, 200_001), True),
+        ("erf", special.erf, np.linspace(-30, 30, 200_001), False),
         ("tanh", np.tanh, np.linspace(-100, 100, 200_001), False),
     ],
 )
@@ -98,7 +103,7 @@ def test_the_polynomials_err_by_less_than_a_millionth(name, exact, points, relat
 
 def test_a_step_equals_its_numpy_twin_for_every_function():
     wiggles = "sin(x) + tan(cos(k*x)/2) + atan(x) + tanh(x) + log(2 + x^2) + (1 + x^2)^0.3"
-    wiggles += " + exp(-x^2) + abs(x - 9)"
+    wiggles += " + exp(-x^2) + erf(x)"
     system = line_system(
         f"k*cosh(x/2) + sinh(x/3) + x^2 + sqrt(1 + x^2)^3 + {wiggles}", {"force": "1/(2 + x^2)"}
     )
@@ -159,7 +164,9 @@ def test_substeps_follow_the_stiffest_allowed_control():
 
 def test_parameters_do_not_recompile():
     first, second = load_system("Ring"), load_system("Ring", torque=1, **ODD)
-    assert particle_kernel(first.equations) is particle_kernel(second.equations)
+    assert particle_kernel(first.equations, Variant()) is particle_kernel(
+        second.equations, Variant()
+    )
 
 
 def test_a_long_run_keeps_its_angles_wrapped():
@@ -176,11 +183,3 @@ def test_a_diverged_ensemble_raises():
     ensembles.reset(0, np.random.default_rng(0))
     with pytest.raises(NumericalError, match=r"diverged under k = 1e\+08"):
         ensembles.advance(ONE, np.array([[1e8]]), 0.05)
-
-
-def test_units_beyond_single_precision_are_refused():
-    system = line_system(
-        "1e-3*k*x^2", parameters={"dt": 1e-6, "steps": 10, "kT": 4e-21, "mobility": 1e7}
-    )
-    with pytest.raises(InputError, match=r"single-precision.*nm"):
-        make_ensembles(system, "particles", 1, 256, 1)

@@ -89,13 +89,13 @@ class DensityLandscape:
 def _of_stationary(solution: Stationary) -> Geometry:
     space, state, response = solution.space, solution.state, solution.response
     mobility, conjugate = space.system.mobility, solution.field_slopes[:, ENERGY]
-    steering = space.transport(state, response)  # the fields of φ_i / μ
+    steering = solution.steering(response)  # the fields of φ_i / μ
     metric = -mobility * steering[:, ENERGY] @ response.T
     return Geometry(
         metric=(metric + metric.T) / 2,
         one_form_qs=conjugate @ state,
         one_form_nc=-steering[:, POWER] @ state,
-        housekeeping=solution.fields[POWER] @ state,
+        housekeeping=np.asarray(space.input_power(solution.fields, state)),
         onsager=-conjugate @ solution.pushes.T,
         response=-conjugate @ response.T,
         energy=solution.fields[ENERGY] @ state,

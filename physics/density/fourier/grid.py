@@ -8,11 +8,21 @@ from typing import Any
 import numpy as np
 import sympy
 
+from lorentz_gym.physics.density.affine import AffineRepresentation
+from lorentz_gym.physics.density.cells.pair import Cells
 from lorentz_gym.physics.density.fourier.axis import Axis
 from lorentz_gym.physics.density.fourier.continuity import solve_continuity, tensor_product
-from lorentz_gym.physics.density.representation import DRIFT, ENERGY, POWER, Field, Representation
+from lorentz_gym.physics.density.representation import (
+    DRIFT,
+    ENERGY,
+    POWER,
+    Balance,
+    Field,
+    Representation,
+)
 from lorentz_gym.physics.density.series import Operator, SeriesRepresentation
-from lorentz_gym.physics.survey import Survey
+from lorentz_gym.physics.roughness import features
+from lorentz_gym.physics.survey import Survey, survey_throughout
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.arrays import Array
@@ -22,26 +32,28 @@ from lorentz_gym.runtime.errors import NumericalError
 _WINDOW_STRICTNESS = 0.03
 _SERIES_STRICTNESS = (1e-7, 1e-5)
 _GROWTH = 1.2
+_AGREEMENT = (1e-7, 1e-4)
+_FEATURE = 0.1  # of the spacing: finer detail than this needs cells
+_QUICK = (3e-4, 5e-2)  # seconds for a step, below which cells are not worth a thought
+_PREFERENCE = 100  # over a first guess at cells, which must often be refined, and are less exact
 _FEWEST_POINTS = 9  # the kernels read eight at a time
 
 
-class Grid(SeriesRepresentation):
+class GridTooLargeError(NumericalError):
+    """A grid is too large to factorise. Cells may do."""
+
+
+class Grid(SeriesRepresentation, AffineRepresentation):
     """`tolerance` limits the amplitude of the highest waves, and the mass at a window's edges."""
 
     def __init__(self, system: System, axes: tuple[Axis, ...], tolerance: float) -> None:
         self.system, self.axes, self.tolerance = system, axes, tolerance
         self.shape = tuple(axis.size for axis in axes)
+        self.agreement = _AGREEMENT[len(axes) - 1]
         size = math.prod(self.shape)
         if min(self.shape) < _FEWEST_POINTS:
             raise NumericalError(
                 f"A grid of {self.shape} points is too small. Use {_FEWEST_POINTS} a side."
-            )
-        if max(self.shape) > limits.GRID_AXIS_POINTS or size > limits.GRID_POINTS:
-            raise NumericalError(
-                f"The density of {system.name} needs a grid of {self.shape} points, past the limit "
-                f"of {limits.GRID_AXIS_POINTS:,} a side and {limits.GRID_POINTS:,} in all: it is "
-                "too narrow for its range, has a kink, or escapes. Soften the trap, narrow the "
-                "controls' bounds or use the particles back end."
             )
         self.mass, self.scale = np.ones(size), np.full(size, 1 / size)
         mesh = np.meshgrid(*(axis.points for axis in axes), indexing="ij")
@@ -57,8 +69,8 @@ class Grid(SeriesRepresentation):
         )
 
     @classmethod
-    def fitting(cls, region: Survey, tolerance: float) -> "Grid":
-        """A first guess at the grid for what was surveyed. `repaired` corrects it."""
+    def fitting(cls, region: Survey, tolerance: float) -> Representation:
+        """A first guess at the grid for what was surveyed, or cells if they do better."""
         system, axes = region.system, []
         lows, highs = region.extent(-math.log(tolerance * _WINDOW_STRICTNESS))
         for low, high, period, rate in zip(
@@ -68,7 +80,33 @@ class Grid(SeriesRepresentation):
             wave = math.sqrt(2 * depth * rate / system.diffusion)  # of the narrowest Gaussian
             points = max(wave * (high - low) / math.pi + 3, 11)
             axes.append(Axis.spanning(low, high - low, points, period is not None))
-        return _grid(system, tuple(axes), tolerance)
+        if features(system).length < _FEATURE * min(axis.length / axis.size for axis in axes):
+            return Cells.fitting(region, tolerance)  # the points could miss it altogether
+        return _grid_or_cells(system, tuple(axes), tolerance, region)
+
+    @functools.cached_property
+    def step_seconds(self) -> float:
+        return _step_seconds(self.system, self.axes)
+
+    def balance(self, fields: Array, near: Balance | None = None) -> Balance:
+        if len(self.mass) > limits.DENSE_POINTS:
+            raise GridTooLargeError(
+                f"A stationary state of {self.system.name} needs a grid of {self.shape} points, "
+                f"past the limit of {limits.DENSE_POINTS:,}. Raise kT, or soften the trap."
+            )
+        return super().balance(fields, near)
+
+    def probabilities_between(self, edges: Sequence[Array], state: Array) -> Array:
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        matrices = []
+        for axis, own in zip(self.axes, edges, strict=True):
+            half = np.diff(own)[:, None] / 2
+            values = axis.interpolation((own[:-1, None] + half * (nodes + 1)).ravel())
+            matrices.append(
+                half * axis.size / axis.length * (weights @ values.reshape(len(half), 4, -1))
+            )
+        values = tensor_product(matrices, state[None])[0]
+        return np.where(values > 2 * self._noise(state) * values.max() / state.max(), values, 0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _grid, (self.system, self.axes, self.tolerance)
@@ -82,7 +120,7 @@ class Grid(SeriesRepresentation):
             if not np.isfinite(values).all():
                 raise NumericalError(
                     f"The potential or force of {self.system.name} is not finite all over the grid "
-                    f"from {self.points[0]} to {self.points[-1]}. Soften its singularity."
+                    f"from {self.points[0]} to {self.points[-1]}. Put a wall at its singularity."
                 )
             return np.swapaxes(values, -1, -2)
 
@@ -110,11 +148,6 @@ class Grid(SeriesRepresentation):
     def generator(self, fields: Array) -> Array:
         if len(self.axes) == 1:
             return self._diffusions[0] - self.axes[0].derivative * fields[DRIFT]
-        if len(self.mass) > limits.DENSE_POINTS:
-            raise NumericalError(
-                f"A stationary state of {self.system.name} needs a grid of {self.shape} points, "
-                f"past the limit of {limits.DENSE_POINTS:,}. Soften the trap, or use particles."
-            )
         drift = fields[DRIFT:].reshape(2, *self.shape)
         rows, columns = (np.arange(size) for size in self.shape)
         matrix = np.zeros(2 * self.shape)
@@ -135,7 +168,7 @@ class Grid(SeriesRepresentation):
     def _force(self) -> Array:
         return self.system.force(self.points).T
 
-    def transport(self, state: Array, rates: Array) -> Array:
+    def transport(self, state: Array, rates: Array, fields: Array | None = None) -> Array:
         weight = np.maximum(state, self._noise(state)).reshape(self.shape)
         window = self._occupied(state)
         axes = [
@@ -143,7 +176,7 @@ class Grid(SeriesRepresentation):
             for axis, part in zip(self.axes, window, strict=True)
         ]
         loads = rates.reshape(-1, *self.shape)[:, *window]
-        fields: Array = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
+        fields = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
         values, gradients = solve_continuity(axes, weight[window], loads)
         fields[:, ENERGY][:, *window] = values / self.system.mobility
         fields[:, DRIFT:, *window] = -gradients
@@ -235,7 +268,7 @@ class Grid(SeriesRepresentation):
         rows = self._indicators.reshape(-1, len(self.mass))
         return rows[rows.any(1)]
 
-    def repaired(self, states: Array) -> "Grid":
+    def repaired(self, states: Array) -> Representation:
         readings = np.abs(self._indicators @ states.T).max(axis=(1, 3))
         if readings.max() <= 1:
             return self
@@ -247,11 +280,13 @@ class Grid(SeriesRepresentation):
             if edges.max() > max(1, ripple / 10):
                 axis = axis.widened(*(0.12 * (edges > 1)))
             axes.append(axis)
-        return _grid(self.system, tuple(axes), self.tolerance)
+        return _grid_or_cells(self.system, tuple(axes), self.tolerance)
 
-    def finer(self) -> "Grid":
+    def finer(self) -> Representation:
         axes = [axis if axis.periodic else axis.widened(0.04, 0.04) for axis in self.axes]
-        return _grid(self.system, tuple(axis.refined(_GROWTH) for axis in axes), self.tolerance)
+        return _grid_or_cells(
+            self.system, tuple(axis.refined(_GROWTH) for axis in axes), self.tolerance
+        )
 
     def following(self, state: Array) -> "Grid":
         axes = list(self.axes)
@@ -270,17 +305,62 @@ class Grid(SeriesRepresentation):
         return self if tuple(axes) == self.axes else _grid(self.system, tuple(axes), self.tolerance)
 
     def adopt(self, state: Array, source: Representation) -> Array:
-        if source is self or not isinstance(source, Grid):
+        if source is self:
             return state
-        values = source._values_on(self.axes, state)
+        if isinstance(source, Grid):
+            values = source._values_on(self.axes, state)
+        else:  # the probabilities of slivers around the points
+            slivers = [
+                (a.points[:, None] + [-1e-3 * a.length / a.size, 0]).ravel() for a in self.axes
+            ]
+            values = source.probabilities_between(slivers, state)
+            values = values.reshape([2 * n - 1 for n in self.shape])[
+                (slice(None, None, 2),) * len(slivers)
+            ].ravel()
         return values / values.sum()
 
     def adopt_observable(self, vector: Array, source: Representation) -> Array:
-        if source is self or not isinstance(source, Grid):
+        if source is self:
             return vector
+        if not isinstance(source, Grid):
+            return source.values_at(vector, self.points)
         return source._values_on(self.axes, vector)
 
 
 @functools.lru_cache(maxsize=64)
 def _grid(system: System, axes: tuple[Axis, ...], tolerance: float) -> Grid:
     return Grid(system, axes, tolerance)
+
+
+def _step_seconds(system: System, axes: Sequence[Axis]) -> float:
+    """The series needs a term for each unit of its fastest advection, and for four of decay."""
+    ticks = np.meshgrid(
+        *(axis.points[np.linspace(0, axis.size - 1, 9).astype(int)] for axis in axes)
+    )
+    with np.errstate(all="ignore"):
+        drift = system.drift(np.stack(ticks, -1).reshape(-1, 1, len(axes)), system.probes()[:8])
+    waves = np.array([math.pi * axis.size / axis.length for axis in axes])
+    speeds = np.nan_to_num(np.abs(drift), nan=1e100, posinf=1e100).max((0, 1))
+    terms = 20 + system.dt * (system.diffusion * waves @ waves / 4 + speeds @ waves)
+    return float(terms * math.prod(a.size for a in axes) * sum(a.size for a in axes) * 1.5e-10)
+
+
+def _grid_or_cells(
+    system: System, axes: tuple[Axis, ...], tolerance: float, region: Survey | None = None
+) -> Representation:
+    """The grid, unless it is past its limits or would crawl."""
+    sizes = [axis.size for axis in axes]
+    allowed = max(sizes) <= limits.GRID_AXIS_POINTS and math.prod(sizes) <= limits.GRID_POINTS
+    if allowed and (seconds := _known_seconds(system, axes)) < _QUICK[len(axes) - 1]:
+        return _grid(system, axes, tolerance)
+    try:
+        cells = Cells.fitting(region or survey_throughout(system), tolerance)
+    except NumericalError:
+        if not allowed:
+            raise
+        return _grid(system, axes, tolerance)
+    use_grid = allowed and seconds < _PREFERENCE * cells.step_seconds
+    return _grid(system, axes, tolerance) if use_grid else cells
+
+
+_known_seconds = functools.lru_cache(maxsize=256)(_step_seconds)

@@ -1,0 +1,79 @@
+"""Representations whose generator is affine in the drift: Fourier grids and exact moments."""
+
+import abc
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from lorentz_gym.physics.density.representation import ENERGY, POWER, Balance, Representation
+from lorentz_gym.runtime.arrays import Array
+
+
+class AffineRepresentation(Representation):
+    """The fields after the energy and the input power are the drift."""
+
+    @abc.abstractmethod
+    def advection(self, fields: Array, states: Array) -> Array:
+        """−∇·(drift ρ), broadcast over fields (..., k, n) and states (..., n)."""
+
+    @abc.abstractmethod
+    def spreading(self, states: Array) -> Array:
+        """μ kT ∇²ρ for states (..., n)."""
+
+    @abc.abstractmethod
+    def generator(self, fields: Array) -> Array:
+        """𝓛 as a dense matrix."""
+
+    @abc.abstractmethod
+    def dissipation(self, state: Array, fields: Array) -> float:
+        """⟨|v|²⟩ / μ for the local mean velocity v = drift − μ kT ∇ ln ρ."""
+
+    def rate(self, fields: Array, states: Array) -> Array:
+        return self.advection(fields, states) + self.spreading(states)
+
+    def input_power(self, fields: Array, state: Array) -> float:
+        return fields[POWER] @ state
+
+    def pushes(self, fields: Array, slopes: Array, state: Array) -> Array:
+        return self.advection(slopes, state)
+
+    def split_rates(self, fields: Array, state: Array) -> Array:
+        rate = self.rate(fields, state)
+        steering = self.transport(state, rate[None])[0]
+        housekeeping = self.dissipation(state, fields - steering)
+        return np.array([steering[POWER] @ state, -steering[ENERGY] @ rate, housekeeping])
+
+    def balance(self, fields: Array, near: Balance | None = None) -> Balance:
+        return _DenseBalance(self, fields, near if isinstance(near, _DenseBalance) else None)
+
+
+class _DenseBalance:
+    """By one factorisation, which that of `near` can stand in for to second order."""
+
+    def __init__(
+        self, space: AffineRepresentation, fields: Array, near: "_DenseBalance | None"
+    ) -> None:
+        self._space, self._fields, self._near = space, fields, near
+        self._response = np.empty(0)
+        if near is None:
+            # Adding anchor ⊗ mass makes 𝓛 invertible, and changes nothing on states without mass.
+            anchor = space.mass * space.scale / space.system.dt
+            matrix = space.generator(fields) - np.outer(anchor, space.mass)
+            self._factors = lu_factor(matrix.T, overwrite_a=True, check_finite=False)
+            state = self.solve(-anchor)
+            self.state: Array = state / (space.mass @ state)
+        else:
+            self._factors = near._factors
+            self.state = self._corrected(near.state, np.zeros_like(near.state))
+
+    def solve(self, rates: Array) -> Array:
+        return lu_solve(self._factors, rates.T, trans=1, check_finite=False).T
+
+    def _corrected(self, guess: Array, rates: Array) -> Array:
+        return guess + self.solve(rates - self._space.rate(self._fields, guess))
+
+    def response(self, slopes: Array) -> Array:
+        rates = -self._space.advection(slopes, self.state)
+        guess = self._near._response if self._near else np.empty(0)
+        self._response = self._corrected(guess, rates) if guess.size else self.solve(rates)
+        return self._response

@@ -1,0 +1,355 @@
+"""Advance the probabilities of a mesh's cells, and the exact adjoint. See `compile_file`.
+
+Along a line of cells the generator is tridiagonal and stiff. With R = (1 − γ h 𝓛)⁻¹, a sweep is
+
+    exp(h 𝓛) ≈ Σ_k c_k R^k,    k = 1 … s,
+
+an L-stable rational function with one real pole, so one factorisation serves every term. In two
+dimensions sweeps go along x, y, y, x (Strang's splitting). Each keeps Boltzmann's state exactly.
+
+For each axis, `order` lists the cells so that entry k + lanes is the next after entry k on its
+line, and the last cell of a line is linked to the first. `links` holds the rows below, in that
+order. `fields` holds each cell's mean energy, a row that is not used here, and then for each axis
+the energy at the cell's lower and upper face. `scheme` is the rows c_k and e_k, with
+(exp(h 𝓛) − 1) / h 𝓛 ≈ Σ_k e_k R^k, whose first entry is γ.
+"""
+
+import math
+
+import numpy as np
+
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.compiler import entry_point, summing
+
+# The two cells' widths, D or 0 at a wall, and the force's work on each half of the link.
+WIDTH, NEXT_WIDTH, DIFFUSION, WORK, NEXT_WORK = range(5)
+# A link's two rates, and the slopes of its log resistance by the four energies that set it.
+UP, DOWN, BY_CELL, BY_FACE, BY_NEXT_FACE, BY_NEXT = range(6)
+ENERGY, FACES = 0, 2
+_MESH = "i8[:, ::1], i8[::1], f8[:, :, ::1], f8"
+_STEPS = "f8[:, ::1], f8[:, :, ::1], f8[::1], i8[::1]"
+
+
+@summing
+def _mean_exponential(start: float, end: float, rise: float) -> tuple[float, float, float]:
+    """The mean of e^u as u rises from ln `start` to ln `end`, and its slopes by those two."""
+    if abs(rise) < 1e-3:
+        mean = start * (1 + rise * (1 / 2 + rise * (1 / 6 + rise / 24)))
+        by_end = start * (1 / 2 + rise * (1 / 3 + rise / 8))
+    else:
+        mean = (end - start) / rise
+        by_end = (end - mean) / rise
+    return mean, mean - by_end, by_end
+
+
+@entry_point("void(i8[::1], i8, f8[:, ::1], f8, f8[::1], f8[::1], f8[::1], f8[:, ::1])")
+def link_rates(
+    order: Array,
+    lanes: int,
+    links: Array,
+    kT: float,
+    mean: Array,
+    low: Array,
+    high: Array,
+    out: Array,
+) -> None:
+    """The flux of Scharfetter and Gummel, for an energy that is linear on each half of a link."""
+    n = order.size
+    for k in range(n):
+        if links[DIFFUSION, k] == 0:
+            for row in range(6):
+                out[row, k] = 0.0
+            continue
+        i, j = order[k], order[k + lanes if k + lanes < n else k + lanes - n]
+        face = (high[i] - mean[i] - links[WORK, k]) / kT
+        next_face = (low[j] - mean[i] - links[WORK, k]) / kT
+        beyond = (mean[j] - mean[i] - links[WORK, k] - links[NEXT_WORK, k]) / kT
+        top = max(max(0.0, face), max(next_face, beyond))
+        here, there = math.exp(-top), math.exp(beyond - top)
+        first, by_cell, by_face = _mean_exponential(here, math.exp(face - top), face)
+        second, by_next, by_next_face = _mean_exponential(
+            there, math.exp(next_face - top), next_face - beyond
+        )
+        width, next_width = links[WIDTH, k], links[NEXT_WIDTH, k]
+        inverse = 1 / (width * first + next_width * second)
+        out[UP, k] = 2 * links[DIFFUSION, k] * inverse * here / width
+        out[DOWN, k] = 2 * links[DIFFUSION, k] * inverse * there / next_width
+        out[BY_CELL, k], out[BY_FACE, k] = width * by_cell * inverse, width * by_face * inverse
+        out[BY_NEXT_FACE, k] = next_width * by_next_face * inverse
+        out[BY_NEXT, k] = next_width * by_next * inverse
+
+
+@summing
+def _factor(rates: Array, lanes: int, step: float, factors: Array) -> None:
+    """Eliminate along each line, towards its last cell. No pivot takes a subtraction.
+
+    Rows of `factors`: the inverse pivot, and the shares that go to the next cell, go to the last,
+    come from the next and come from the last.
+    """
+    n = rates.shape[1]
+    last = n - lanes
+    for lane in range(lanes):
+        stay = last_stay = 1.0
+        to_last, from_last = step * rates[DOWN, last + lane], step * rates[UP, last + lane]
+        for k in range(lane, last, lanes):
+            up, down = step * rates[UP, k], step * rates[DOWN, k]
+            if k + lanes >= last:
+                to_last, from_last, up, down = to_last + up, from_last + down, 0.0, 0.0
+            inverse = 1 / (stay + up + to_last)
+            factors[0, k], factors[1, k], factors[2, k] = inverse, up * inverse, to_last * inverse
+            factors[3, k], factors[4, k] = down * inverse, from_last * inverse
+            last_stay += factors[4, k] * stay
+            stay = 1 + factors[3, k] * stay
+            # Numbers that fade to nothing would turn subnormal, and slow.
+            to_last = factors[3, k] * to_last if to_last > 1e-100 else 0.0
+            from_last = factors[1, k] * from_last if from_last > 1e-100 else 0.0
+        factors[0, last + lane] = 1 / last_stay
+
+
+@summing
+def _solve(factors: Array, lanes: int, transposed: bool, x: Array) -> None:
+    """x ← R x, or Rᵀ x."""
+    out, back = (3, 1) if transposed else (1, 3)
+    inverse, last = factors[0], x.size - lanes
+    to_next, to_last, from_next, from_last = (
+        factors[out],
+        factors[out + 1],
+        factors[back],
+        factors[back + 1],
+    )
+    if lanes == 1:
+        carried, end = 0.0, x[last]
+        for k in range(last):
+            value = x[k] + carried
+            x[k], carried, end = value, to_next[k] * value, end + to_last[k] * value
+        value = x[last] = end = end * inverse[last]
+        for k in range(last - 1, -1, -1):
+            at = np.uint64(k)
+            x[at] = value = from_next[at] * value + (inverse[at] * x[at] + from_last[at] * end)
+        return
+    ends = x[last:]
+    for first in range(0, last, lanes):
+        line, following = x[first:], x[first + lanes :]
+        onward, around = to_next[first:], to_last[first:]
+        for i in range(lanes):
+            following[i] += onward[i] * line[i]
+        for i in range(lanes):
+            ends[i] += around[i] * line[i]
+    for i in range(lanes):
+        ends[i] *= inverse[last + i]
+    for first in range(last - lanes, -1, -lanes):
+        line, following = x[first:], x[first + lanes :]
+        own, onward, around = inverse[first:], from_next[first:], from_last[first:]
+        for i in range(lanes):
+            line[i] = own[i] * line[i] + onward[i] * following[i] + around[i] * ends[i]
+
+
+@summing
+def _prepare(
+    order: Array, lanes: Array, links: Array, kT: float, fields: Array, step: float, work: Array
+) -> None:
+    """For each axis, fill `work` with the rates (6 rows), the factors (5) and the input power."""
+    n = order.shape[1]
+    for axis in range(order.shape[0]):
+        own, across, low = work[axis], lanes[axis], FACES + 2 * axis
+        link_rates(
+            order[axis],
+            across,
+            links[axis],
+            kT,
+            fields[ENERGY],
+            fields[low],
+            fields[low + 1],
+            own[:6],
+        )
+        _factor(own[:6], across, step, own[6:11])
+        for k in range(n):
+            before = k - across if k >= across else k - across + n
+            own[11, k] = own[UP, k] * (links[axis, WORK, k] + links[axis, NEXT_WORK, k])
+            own[11, k] -= own[DOWN, before] * (
+                links[axis, WORK, before] + links[axis, NEXT_WORK, before]
+            )
+
+
+@summing
+def _sweep(
+    order: Array, lanes: int, work: Array, scheme: Array, state: Array, terms: Array
+) -> float:
+    """Advance `state` along one axis, and return the mean input power. `terms` keeps each R^k."""
+    n, stages, power = state.size, scheme.shape[1], 0.0
+    total, gain = terms[stages], work[11]
+    for i in range(n):
+        terms[0, i], total[i] = state[np.uint64(order[i])], 0.0
+    for stage in range(stages):
+        term, weight, mean = terms[stage], scheme[0, stage], 0.0
+        if stage:
+            earlier = terms[stage - 1]
+            for i in range(n):
+                term[i] = earlier[i]
+        _solve(work[6:11], lanes, False, term)
+        for i in range(n):
+            total[i] += weight * term[i]
+            mean += gain[i] * term[i]
+        power += scheme[1, stage] * mean
+    for i in range(n):
+        state[np.uint64(order[i])] = total[i] if abs(total[i]) > 1e-200 else 0.0
+    return power
+
+
+@summing
+def _axis_of(sweep: int, axes: int) -> int:
+    return (sweep + 1) // 2 % axes
+
+
+@summing
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@entry_point(f"void({_MESH}, {_STEPS}, i8, f8[:, ::1], f8[:, ::1])")
+def play(
+    order: Array,
+    lanes: Array,
+    links: Array,
+    kT: float,
+    scheme: Array,
+    fields: Array,
+    durations: Array,
+    substeps: Array,
+    offset: int,
+    states: Array,
+    energies: Array,
+) -> None:
+    """From states[0], fill in each later state, and add each row's ⟨U⟩ before, after and W_nc.
+
+    This mesh's cells are the columns of `fields` and `states` from `offset` on.
+    """
+    axes, n = order.shape
+    work, terms = np.empty((axes, 12, n)), np.empty((scheme.shape[1] + 1, n))
+    order_there = order + offset
+    for row in range(durations.size):
+        state, energy = states[row + 1], fields[row, ENERGY][offset : offset + n]
+        for i in range(offset, offset + n):
+            state[i] = states[row, i]
+        own = state[offset : offset + n]
+        energies[row, 0] += _dot(energy, own)
+        if durations[row] > 0:
+            h = durations[row] / substeps[row]
+            _prepare(order_there, lanes, links, kT, fields[row], scheme[1, 0] * h, work)
+            for sweep in range(axes * substeps[row]):
+                axis = _axis_of(sweep, axes)
+                energies[row, 2] += h * _sweep(
+                    order[axis], lanes[axis], work[axis], scheme, own, terms
+                )
+        energies[row, 1] += _dot(energy, own)
+
+
+@summing
+def _sweep_back(
+    order: Array,
+    lanes: int,
+    work: Array,
+    scheme: Array,
+    price: float,
+    costate: Array,
+    terms: Array,
+    scratch: Array,
+    slopes: Array,
+) -> None:
+    """Reverse a sweep whose mean input power is worth `price`.
+
+    Unless `slopes` is empty, each link's Σ_k (R^k state) · (step of the costate) is added to its
+    rows for the cell and the next, and Σ_k e_k R^k state to its third.
+    """
+    n = costate.size
+    later, adjoint, gain = scratch[0], scratch[1], work[11]
+    for i in range(n):
+        later[i], adjoint[i] = costate[np.uint64(order[i])], 0.0
+    for stage in range(scheme.shape[1] - 1, -1, -1):
+        weight, share = scheme[0, stage], scheme[1, stage]
+        for i in range(n):
+            adjoint[i] += weight * later[i] + price * share * gain[i]
+        _solve(work[6:11], lanes, True, adjoint)
+        if slopes.size:
+            term, up, down, mean = terms[stage], slopes[0], slopes[1], slopes[2]
+            next_term, next_adjoint = term[lanes:], adjoint[lanes:]
+            for k in range(n - lanes):
+                step = next_adjoint[k] - adjoint[k]
+                up[k] += term[k] * step
+                down[k] -= next_term[k] * step
+            for k in range(n - lanes, n):
+                step = adjoint[k + lanes - n] - adjoint[k]
+                up[k] += term[k] * step
+                down[k] -= term[k + lanes - n] * step
+            for k in range(n):
+                mean[k] += share * term[k]
+    for i in range(n):
+        costate[np.uint64(order[i])] = adjoint[i]
+
+
+@entry_point(f"void({_MESH}, {_STEPS}, i8, f8[:, ::1], f8[:, ::1], f8[::1], f8[:, :, ::1])")
+def pull_back(
+    order: Array,
+    lanes: Array,
+    links: Array,
+    kT: float,
+    scheme: Array,
+    fields: Array,
+    durations: Array,
+    substeps: Array,
+    offset: int,
+    states: Array,
+    energy_slopes: Array,
+    costate: Array,
+    field_slopes: Array,
+) -> None:
+    """Reverse `play`. The slopes by the fields are added to `field_slopes`, unless it is empty."""
+    (axes, n), wanted = order.shape, field_slopes.size > 0
+    work, terms = np.empty((axes, 12, n)), np.empty((scheme.shape[1] + 1, n))
+    scratch, own, order_there = np.empty((2, n)), costate[offset : offset + n], order + offset
+    for row in range(durations.size - 1, -1, -1):
+        energy = fields[row, ENERGY][offset : offset + n]
+        for i in range(n):
+            own[i] += energy_slopes[row, 1] * energy[i]
+        for i in range(offset, offset + n if wanted else 0):
+            field_slopes[row, ENERGY, i] += energy_slopes[row, 0] * states[row, i]
+            field_slopes[row, ENERGY, i] += energy_slopes[row, 1] * states[row + 1, i]
+        if durations[row] > 0:
+            h, sweeps = durations[row] / substeps[row], axes * substeps[row]
+            step, price = scheme[1, 0] * h, h * energy_slopes[row, 2]
+            _prepare(order_there, lanes, links, kT, fields[row], step, work)
+            starts = np.empty((sweeps if wanted else 0, n))
+            slopes = np.zeros((axes, 3, n if wanted else 0))
+            for sweep in range(len(starts)):
+                source = starts[sweep - 1] if sweep else states[row][offset : offset + n]
+                for i in range(n):
+                    starts[sweep, i] = source[i]
+                if sweep:
+                    axis = _axis_of(sweep - 1, axes)
+                    _sweep(order[axis], lanes[axis], work[axis], scheme, starts[sweep], terms)
+            for sweep in range(sweeps - 1, -1, -1):
+                axis = _axis_of(sweep, axes)
+                line, across = order[axis], lanes[axis]
+                if wanted:
+                    _sweep(line, across, work[axis], scheme, starts[sweep], terms)
+                _sweep_back(
+                    line, across, work[axis], scheme, price, own, terms, scratch, slopes[axis]
+                )
+            for axis in range(axes if wanted else 0):
+                rates, out = work[axis], field_slopes[row]
+                for k in range(n):
+                    following = (k + lanes[axis]) % n
+                    i, j = order_there[axis, k], order_there[axis, following]
+                    gain = price * (links[axis, WORK, k] + links[axis, NEXT_WORK, k])
+                    up = rates[UP, k] * (step * slopes[axis, 0, k] + gain * slopes[axis, 2, k])
+                    down = step * slopes[axis, 1, k] - gain * slopes[axis, 2, following]
+                    up, down = up / kT, down * rates[DOWN, k] / kT
+                    out[ENERGY, i] += up - (up + down) * rates[BY_CELL, k]
+                    out[ENERGY, j] += down - (up + down) * rates[BY_NEXT, k]
+                    out[FACES + 2 * axis + 1, i] -= (up + down) * rates[BY_FACE, k]
+                    out[FACES + 2 * axis, j] -= (up + down) * rates[BY_NEXT_FACE, k]
+        for i in range(n):
+            own[i] += energy_slopes[row, 0] * energy[i]

@@ -1,0 +1,56 @@
+"""The second law, as a check on every result for an infinite or an unwatched ensemble."""
+
+import functools
+import math
+
+import numpy as np
+
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import NumericalError
+
+_SIGMAS = 5
+_SLACK = 0.01  # of the energies, for the bias that standard errors do not cover
+
+
+def check_second_law(
+    system: System, totals: Array, errors: Array, entropy_gain: float | None = None
+) -> None:
+    """Refuse W_out, W_nc and Q_out (3,) that break it by more than their standard `errors`.
+
+    Over a cycle Q_out ≥ 0, and over a transition Q_out ≥ −kT times the ensemble's `entropy_gain`.
+    Where that is not known and there is no force, W_out ≤ −ΔF.
+    """
+    w_out, _, q_out = totals
+    thermal = system.thermal_value()
+    slack = (_SLACK if any(errors) else _SLACK / 10) * (np.abs(totals).max() + thermal)
+    if not system.is_transition or entropy_gain is not None:
+        least = -system.kT * (entropy_gain or 0)
+        broken = not q_out >= least - _SIGMAS * errors[2] - slack
+        claim = f"Q_out = {q_out:.6g}, where it allows no less than {least:.6g}"
+    elif not system.equations.has_force and (most := _most_work(system)) is not None:
+        broken = not w_out <= most + _SIGMAS * errors[0] + slack
+        claim = f"W_out = {w_out:.6g}, where it allows no more than {most:.6g}"
+    else:
+        return
+    if broken:
+        raise NumericalError(
+            f"The result for {system.name} breaks the second law, with {claim}. That is a "
+            "numerical fault. Try a shorter dt, and please report it with the system."
+        )
+
+
+@functools.lru_cache(maxsize=32)
+def _most_work(system: System) -> float | None:
+    """−ΔF ≤ ⟨U_first − U_last⟩ in the last control's equilibrium (Gibbs and Bogoliubov)."""
+    from lorentz_gym.physics.particles.start import stationary_sampler  # imports numba
+
+    definition = system.to_dict()
+    for group in definition["controls"]:
+        group["start"], group["end"] = group["end"], group["start"]
+    try:
+        points = stationary_sampler(system.changed(definition))(np.random.default_rng(0), 4096).T
+    except NumericalError:
+        return None
+    gains = system.potential(points, system.start) - system.potential(points, system.last_control)
+    return float(gains.mean() + _SIGMAS * gains.std() / math.sqrt(len(gains)))

@@ -1,0 +1,85 @@
+"""The energies of a protocol on particles: from a settled start, with substeps that suffice."""
+
+import math
+from collections.abc import Callable
+
+from lorentz_gym.physics.particles.bias import refined
+from lorentz_gym.physics.particles.ensemble import Sampler, resampler
+from lorentz_gym.physics.particles.scheme import Scheme, scheme_under
+from lorentz_gym.physics.particles.settling import settle
+from lorentz_gym.physics.particles.start import stationary_sampler
+from lorentz_gym.physics.particles.trajectories import Trajectories
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.survey import survey
+from lorentz_gym.physics.system import System
+from lorentz_gym.physics.workload import announce
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import NumericalError, require_count
+from lorentz_gym.runtime.progress import Progress
+
+_MOST_CYCLES = 4096
+_SETTLING_PARTICLES = 4096
+_PILOT_SHARE = 8  # the bias is measured on one particle in this many
+_SECONDS = 2e-9  # for one coordinate's substep, roughly
+
+
+def trajectory_energies(
+    system: System, protocol: Protocol, particles: int, cycles: int, seed: int, progress: Progress
+) -> Array:
+    """W_out, W_nc and Q_out (3, particles) of a transition, or of `cycles` settled cycles."""
+    particles = require_count("particles", particles, 20_000_000, least=2)
+    seed, cycles = require_count("seed", seed, least=0), require_count("cycles", cycles)
+    rows, scheme = protocol.rows_with_ends(system), scheme_under(system, protocol.controls)
+    if system.is_transition:
+        before, cycles = system.start, 1
+    else:
+        before = protocol.controls[-1]
+
+    def plan(settling: int) -> None:
+        substeps = sum(map(scheme.substeps, rows[1])) * (cycles + settling)
+        seconds = _SECONDS * substeps * particles * system.dimension * (4 if scheme.double else 1)
+        announce(seconds, f"Playing {particles:,} particles", "Ask for fewer particles or rows.")
+
+    def play(trajectories: Trajectories, label: str, count: int) -> Array:
+        trajectories.run(rows, before, settling, lambda: progress(f"{label}: settling"))
+        return trajectories.run(rows, before, count, lambda: progress(label))
+
+    plan(0)
+    progress("finding the start")
+    if system.is_transition:
+        start, settling = stationary_sampler(system), 0
+    else:
+        start, settling = _periodic_start(system, protocol, scheme, progress)
+    measured = min(cycles, 2)
+    scheme = refined(
+        system,
+        scheme,
+        start,
+        lambda trajectories: play(trajectories, "measuring the step's bias", measured)[:2],
+        # What is below the result's own standard error does no harm.
+        lambda values: values.std(1) * math.sqrt(measured / cycles / particles),
+        max(particles // _PILOT_SHARE, 256),
+    )
+    plan(settling)
+    return play(Trajectories(system, scheme, start, particles, seed), "playing particles", cycles)
+
+
+def _periodic_start(
+    system: System, protocol: Protocol, scheme: Scheme, progress: Callable[[str], None]
+) -> tuple[Sampler, int]:
+    """A pool in the periodic state, and the cycles in which a draw from it forgets the pool."""
+    rows, everywhere = protocol.rows_with_ends(system), survey(system, protocol.controls).thermal
+    pool = Trajectories(system, scheme, resampler(everywhere), _SETTLING_PARTICLES, [0, 2])
+    most = math.ceil(_MOST_CYCLES * system.duration / protocol.duration)
+    cycles = settle(
+        lambda count: pool.run(rows, protocol.controls[-1], count, lambda: progress("settling")),
+        pool.working_moments,
+        most,
+    )
+    if cycles is None:
+        raise NumericalError(
+            f"The particles of {system.name} reach no periodic steady state: those that start "
+            f"apart would not agree within {most:,} cycles. Lower the barriers, lengthen the "
+            "cycle, or keep the ensemble in one well with walls."
+        )
+    return resampler(pool.positions()), cycles
