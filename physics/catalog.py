@@ -14,6 +14,7 @@ from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.errors import InputError, unknown_name
 from lorentz_gym.runtime.text import read_text
 
+REGISTERED: dict[str, System] = {}  # by the ids that lorentz_gym.register gave them
 SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -31,6 +32,8 @@ def _find(source: SystemLike | None) -> System:
         raise InputError(
             f"The system is {source!r}. Give a name, path or System, as in system='engine.toml'."
         )
+    if isinstance(source, str) and (key := source.rpartition(":")[2]) in REGISTERED:
+        return REGISTERED[key]
     name = re.sub(r"^(?:lorentz_gym:)?LorentzGym/(\w+?)(?:-v0)?$", r"\1", os.fspath(source))
     if isinstance(source, str) and name in BUILT_IN:
         return _built_in(name)
