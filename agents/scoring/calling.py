@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import re
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from lorentz_gym.agents.scoring.libraries import derives, is_module, is_tensor
 from lorentz_gym.runtime.errors import InputError
 
 _EMPTY = inspect.Parameter.empty
+_STATE_NAME = re.compile(r"h[0xc]?|\w*(state|hidden|memory|carry|rnn|lstm|gru)\w*")
 _OFFERED = ("state", "episode_start", "deterministic")
 
 
@@ -140,8 +142,8 @@ class Actor:
         if isinstance(result, tuple) and not self._is_action(result):
             if len(result) != 2 or (result[1] is not None and not self._may_return_state()):
                 raise InputError(
-                    f"it returns {len(result)} things, and takes no state that the second could "
-                    "be. Give a function that returns the action alone"
+                    f"it returns {len(result)} things. Return the action alone, or the action and "
+                    "a state that comes back as a second argument called `state`"
                 )
             result, self._state = result
             self._has_state = self._has_state or self._state is not None
@@ -175,11 +177,11 @@ class Actor:
 
 
 def _state_parameter(parameters: list[inspect.Parameter]) -> str | None:
-    """The name of the second argument, as in `forward(x, hidden=None)`, if it can be a state."""
+    """The name of the second argument, as in `forward(x, hidden=None)`, if it names a state."""
     for parameter in parameters[:1]:
         named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         unset = parameter.default is None or parameter.default is parameter.empty
-        if named and unset and parameter.name not in _OFFERED:
+        if named and unset and _STATE_NAME.fullmatch(parameter.name):
             return parameter.name
     return None
 

@@ -5,6 +5,9 @@ import sys
 import sysconfig
 from pathlib import Path
 
+# Libraries wherever they lie, as when they are installed from a clone.
+_KNOWN = ("lorentz_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "torch", "numpy")
+
 
 def derives(thing: object, package: str, name: str) -> bool:
     """Whether `thing` is an instance of the class `name` of `package`."""
@@ -30,7 +33,7 @@ def is_tensor(thing: object) -> bool:
 def is_library(module: str | None) -> bool:
     """Whether the named module is installed code, and not the user's own."""
     package = (module or "").partition(".")[0]
-    if package in ("lorentz_gym", "sb3_contrib", *sys.builtin_module_names):
+    if package in (*_KNOWN, *sys.builtin_module_names):
         return True
     file = getattr(sys.modules.get(module or ""), "__file__", None)
     if file is None or module == "__main__":

@@ -392,7 +392,7 @@ class Randomised(gym.Wrapper):
     ("system", "policy", "options", "message"),
     [
         (TRAP, torch.nn.Linear(12, 1), {}, "any `wrappers` that it was trained under"),
-        (TRAP, lambda o: (o[:1], o[:1]), {}, "returns 2 things"),
+        (TRAP, lambda o, action=None: (o[:1], o[:1]), {}, "returns 2 things"),
         (TRAP, lambda o: o[:2], {}, r"shape \(2,\)"),
         (TRAP, lambda o: None, {}, "must be numbers"),
         (TRAP, lambda o: [np.nan], {}, "NaN"),
