@@ -1,5 +1,6 @@
 """Join ensembles and a task into a batch of running episodes. Every environment is one of these."""
 
+import copy
 import functools
 from dataclasses import dataclass
 from pathlib import Path
@@ -72,6 +73,12 @@ class Episodes:
         self._tabulate(member, system)
         if reference is not None:
             self._references[member] = reference
+
+    def reseed(self, generators: list[np.random.Generator]) -> None:
+        """Take each member's noise from its generator from now on, without drawing from it."""
+        for member, rng in enumerate(generators):
+            seed = copy.deepcopy(rng).integers(2**63, size=4)
+            self.ensembles.reseed(member, np.random.default_rng(seed))
 
     def reset(self, members: Array, generators: list[np.random.Generator]) -> None:
         """Begin an episode for each of `members`, with noise from its generator."""

@@ -1,5 +1,6 @@
 """Give systems their Gymnasium ids."""
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
@@ -15,7 +16,7 @@ _ENTRY_POINT = "lorentz_gym.envs.single:LorentzEnv"
 
 
 def register(env_id: str, system: "SystemLike", /, **defaults: Any) -> None:
-    """Give a system an id for `gym.make`, `gym.make_vec` and `score_policy`.
+    """Give a system an id for `gym.make`, `gym.make_vec` and every function that takes a system.
 
     Args:
         env_id: The new id, like "Lab/Motor-v0".
@@ -25,16 +26,21 @@ def register(env_id: str, system: "SystemLike", /, **defaults: Any) -> None:
     Example:
         >>> lorentz_gym.register("Lab/Demon-v0", "Ring", particles=1, torque=2)
     """
-    from lorentz_gym.physics.catalog import load_system  # sympy is slow to import
+    from lorentz_gym.physics.catalog import REGISTERED, load_system  # sympy is slow to import
 
     keywords = stored_keywords(system) or {"system": system}
-    _register(env_id, plain(keywords | {"system": load_system(keywords["system"])} | defaults))
+    base, keywords = load_system(keywords["system"]), keywords | defaults
+    shared: dict[str, Any] = {
+        k: v for k, v in keywords.items() if k in base.parameters and isinstance(v, Real)
+    }
+    REGISTERED[env_id] = base.with_parameters(**shared)
+    _register(env_id, plain(keywords | {"system": base}))
 
 
 def stored_keywords(source: object) -> dict[str, Any] | None:
     """The keywords of one of our specs or registered ids, or None if `source` is neither."""
     if isinstance(source, str):
-        source = gymnasium.registry.get(source.rpartition(":")[2])
+        source = gymnasium.envs.registration.registry.get(source.rpartition(":")[2])
     if isinstance(source, EnvSpec) and source.entry_point == _ENTRY_POINT:
         limit = {"max_episode_steps": source.max_episode_steps} if source.max_episode_steps else {}
         return {"system": None} | limit | source.kwargs

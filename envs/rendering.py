@@ -64,7 +64,9 @@ class Renderer:
     def _energy_range(self) -> tuple[float, float]:
         region = survey_all(self._system)
         points = np.linspace(self._low, self._high, 100)[:, None]
-        low, high = np.percentile(self._system.potential(points, region.controls), [0, 85])
+        energies = self._system.potential(points, region.controls)
+        low, high = np.percentile(energies[np.isfinite(energies)], [0, 85])  # a pole has none
+        high = max(high, low + self._system.kT)
         return low - 0.1 * (high - low), high + 0.7 * (high - low)
 
     def _line(self, axes: Axes, positions: Array, control: Array) -> None:
@@ -88,7 +90,10 @@ class Renderer:
         x, y = np.meshgrid(*np.linspace(self._low[:2], self._high[:2], 60).T)
         points = np.tile(np.median(positions, axis=1), (*x.shape, 1))
         points[..., 0], points[..., 1] = x, y
-        axes.contourf(x, y, self._system.potential(points, control), 14, cmap="Blues_r", alpha=0.7)
+        energies = np.ma.masked_invalid(self._system.potential(points, control))
+        ceiling = 10 * max(np.ma.median(energies - energies.min()), self._system.kT)
+        energies = np.ma.minimum(energies, energies.min() + ceiling)  # or a core takes every level
+        axes.contourf(x, y, energies, 14, cmap="Blues_r", alpha=0.7)
         sparse = points[2::5, 2::5].reshape(-1, self._system.dimension)
         if (force := self._system.force(sparse)[:, :2]).any():
             axes.quiver(*sparse[:, :2].T, *force.T, color=_FORCE, pivot="middle", angles="xy")

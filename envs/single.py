@@ -80,6 +80,7 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
 
     @np_random.setter
     def np_random(self, value: np.random.Generator) -> None:
+        self._episodes.reseed([value])
         self._np_random, self._np_random_seed = value, -1
 
     def _shown(self, values: tuple[float, ...]) -> float:

@@ -91,6 +91,7 @@ class LorentzVectorEnv(BaseEnv, VectorEnv[Array, Any, Array]):
     @np_random.setter
     def np_random(self, value: np.random.Generator) -> None:
         self._generators = np.random.default_rng(value.integers(2**63, size=4)).spawn(self.num_envs)
+        self._episodes.reseed(self._generators)
         self._np_random, self._np_random_seed = value, -1
 
     def get_attr(self, name: str) -> tuple[Any, ...]:

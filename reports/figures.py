@@ -145,13 +145,13 @@ def density(system: System, protocol: Protocol) -> Figure:
         times.append(time)
         counts.append(
             [
-                np.histogram(x, e)[0]
+                np.histogram(x, e)[0] / len(x)
                 for x, e in zip(wrapped(system, positions), edges[:shown], strict=False)
             ]
         )
     figure, panels = new_figure(1, shown, 3)
     for index, axes in enumerate(panels):
-        values = np.array(counts)[:, index].T / (DENSITY_PARTICLES * np.diff(edges[index])[:, None])
+        values = np.array(counts)[:, index].T / np.diff(edges[index])[:, None]
         figure.colorbar(axes.pcolormesh(times, edges[index], values, cmap="magma"), label="density")
         axes.set(xlabel="t", ylabel=system.coordinates[index])
     return figure

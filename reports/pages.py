@@ -104,7 +104,7 @@ def figure_sections(
         ),
         Section(
             "Density",
-            f"{figures.DENSITY_PARTICLES:,} particles under the protocol of {label}.",
+            f"Where the ensemble is under the protocol of {label}.",
             figure=figures.density(system, figures.aligned(system, first, shown[best])),
         ),
     ]

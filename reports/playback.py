@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lorentz_gym.physics.ensembles import make_ensembles
+from lorentz_gym.physics.ensembles import has_particles, make_ensembles
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
@@ -17,7 +17,9 @@ def snapshots(
     system: System, protocol: Protocol, particles: int, most: int
 ) -> Iterator[tuple[float, Array, Array]]:
     """Time, control and positions after up to `most` evenly chosen rows of a settled cycle."""
-    ensembles, member = make_ensembles(system, "particles", 1, particles, None), np.arange(1)
+    # Particles cannot cross a jump in the potential, so there the positions come from the density.
+    backend = "particles" if has_particles(system) else "density"
+    ensembles, member = make_ensembles(system, backend, 1, particles, None), np.arange(1)
     ensembles.reset(0, np.random.default_rng(0))
     stride, ends = math.ceil(len(protocol) / most), np.cumsum(protocol.durations)
     for cycles_left in range(0 if system.is_transition else _SETTLING_CYCLES, -1, -1):

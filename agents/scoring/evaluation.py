@@ -19,6 +19,7 @@ from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.density.fitting import FINE
 from lorentz_gym.physics.density.orbit import fitted_orbit
 from lorentz_gym.physics.ensembles import has_fast_density
+from lorentz_gym.physics.guards import check_second_law
 from lorentz_gym.physics.ledger import Evaluation, Ledger, split_energies
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
@@ -27,6 +28,7 @@ from lorentz_gym.runtime.errors import require_count
 from lorentz_gym.runtime.progress import Progress, silent
 
 _PARTICLES_IN_ALL = 2**16
+_ROUNDING = 1e-6  # of kT: an energy below it gives no efficiency
 _FEWEST_EPISODES, _MOST_EPISODES = 16, 256
 _MOST_SERIAL_ENGINES = 64  # each is a thousand calls of the policy, or more
 
@@ -95,7 +97,7 @@ def evaluate_policy(
             with kept_exploration(snapshot.models):
                 trajectory = serial.settled(seed, min(_episodes(conditions), most), settling)
     episodes = trajectory.controls.shape[1]
-    evaluation = _evaluation(system, trajectory, split and exact and episodes == 1)
+    evaluation = _evaluation(conditions, trajectory, split and exact and episodes == 1)
     protocol = trajectory.protocol(system.dt)
     return Playing(conditions, evaluation, protocol, episodes, trajectory.repeats)
 
@@ -130,12 +132,22 @@ def _batch_function(policy: Any) -> BatchPolicy:
     return act
 
 
-def _evaluation(system: System, trajectory: Trajectory, split: bool) -> Evaluation:
-    totals = trajectory.totals
-    values = system.objective.of(*totals)
-    noise = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else 0.0
-    ledger = Ledger(*totals.mean(1).tolist(), *(_split(system, trajectory) if split else []))
-    return Evaluation(float(values.mean()), math.hypot(noise, trajectory.drift), ledger)
+def _evaluation(conditions: Conditions, trajectory: Trajectory, split: bool) -> Evaluation:
+    system, energies = conditions.system, trajectory.totals
+    values, totals = system.objective.of(*energies), energies.mean(1)
+    stderr, *errors = (_standard_error(row, trajectory.drift) for row in (values, *energies))
+    if conditions.is_infinite:  # feedback on a few particles may take heat from the bath
+        check_second_law(system, totals, np.array(errors))
+    floor = _ROUNDING * system.thermal_value()
+    parts = _split(system, trajectory) if split else []
+    return Evaluation(
+        float(values.mean()), stderr, Ledger.measured(totals, np.maximum(errors, floor), parts)
+    )
+
+
+def _standard_error(episodes: Array, drift: float) -> float:
+    noise = episodes.std(ddof=1) / math.sqrt(len(episodes)) if len(episodes) > 1 else 0.0
+    return math.hypot(noise, drift)
 
 
 def _split(system: System, trajectory: Trajectory) -> list[float]:

@@ -115,7 +115,9 @@ def score_policy(
     if isinstance(policy, Protocol):
         if wrappers:
             raise InputError("A Protocol holds the controls themselves. Give it no wrappers.")
-        return _scored(_played(system, policy, backend, particles, seed, split), policy, progress)
+        return _scored(
+            _played(system, policy, backend, particles, seed, split, progress), policy, progress
+        )
     playing = evaluate_policy(
         system,
         policy,
@@ -139,13 +141,16 @@ def _played(
     particles: int | None,
     seed: int,
     split: bool,
+    progress: Progress,
 ) -> Playing:
     """A protocol watches nothing, so its value is the same for an ensemble of any size."""
     conditions = find_conditions(
         source, protocol, observation="clock", backend=backend, particles=particles, wrappers=[]
     )
     system, backend = conditions.system, conditions.keywords.backend
-    result = evaluate_protocol(system, protocol, backend=backend, seed=seed, split=split)
+    result = evaluate_protocol(
+        system, protocol, backend=backend, seed=seed, split=split, progress=progress
+    )
     return Playing(conditions, result, protocol, 1, _has_duration(system, protocol))
 
 

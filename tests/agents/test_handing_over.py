@@ -358,9 +358,9 @@ def test_gymnasiums_normaliser_is_frozen_and_rewards_stay_raw(batch):
 
 
 def test_keywords_come_from_a_registered_id_and_from_the_models_environment(monkeypatch):
-    monkeypatch.setattr(gym.envs.registration, "registry", registry := dict(gym.registry))
-    monkeypatch.setattr(gym, "registry", registry)
+    monkeypatch.setattr(gym.envs.registration, "registry", dict(gym.registry))
     lorentz_gym.register("Lab/Clock-v0", "MovingTrap", observation="clock", cycles=2, **KEYWORDS)
+    assert lorentz_gym.load_system("Lab/Clock-v0") == TRAP
     result = evaluate("Lab/Clock-v0", lambda clock: 0.3 * clock)
     assert result.value == pytest.approx(own_loop(trap(), lambda o: 0.3 * o[-1:]))
     lorentz_gym.register("Lab/Demon-v0", "MovingTrap", particles=1, **KEYWORDS)

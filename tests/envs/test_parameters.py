@@ -1,5 +1,8 @@
 """Parameters that differ between environments and between episodes."""
 
+import copy
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -146,3 +149,17 @@ def test_a_spec_survives_json(system):
     envs = gym.make_vec("LorentzGym/Custom-v0", 2, system=system, autoreset_mode=mode)
     again = gym.make_vec(EnvSpec.from_json(envs.spec.to_json()))
     assert (again.system, again.num_envs, again.autoreset_mode) == (envs.system, 2, mode)
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_copies_that_are_reseeded_diverge_at_once(make):
+    env = make(RING, particles=16)
+    env.reset(seed=0, options={"kT": 2})
+    action = np.zeros(env.action_space.shape, np.float32)
+    copies = [copy.deepcopy(env), copy.deepcopy(env), pickle.loads(pickle.dumps(env))]
+    for each, seed in zip(copies, (1, 2, 1), strict=True):
+        each.np_random = np.random.default_rng(seed)
+    for call in (lambda e: e.step(action)[0], lambda e: e.reset()[0]):
+        original, first, second, twin = map(call, [env, *copies])
+        assert np.array_equal(first, twin)
+        assert not np.allclose(first, second) and not np.allclose(first, original)

@@ -3,8 +3,9 @@ import pytest
 
 from lorentz_gym import InputError, Protocol, load_run, load_system, plot, score_policy
 from lorentz_gym.reports.figures import aligned
+from lorentz_gym.reports.playback import snapshots
 from lorentz_gym.theory_baselines import best_protocol, solve
-from support import ROOT, circle
+from support import ODD, ROOT, assert_within_errors, circle, line_system
 
 
 def curves(figure):
@@ -40,3 +41,10 @@ def test_cycles_are_aligned_in_phase():
     reference = circle(ring, 6)
     shifted = Protocol(np.roll(reference.controls, 23, axis=0), ring.dt)
     assert aligned(ring, shifted, reference).controls == pytest.approx(reference.controls)
+
+
+def test_a_potential_with_a_jump_is_drawn_from_its_density():
+    system = line_system("k*x^2/2 + 3*heaviside(x)", parameters={"dt": 0.05, "steps": 2, **ODD})
+    *_, (_, _, positions) = snapshots(system, Protocol([1.0, 1.0], 0.05), 100, 2)
+    expected = 1 / (1 + np.exp(3 / system.kT))
+    assert_within_errors((positions > 0).mean(), np.sqrt(expected / positions.size), expected)
