@@ -1,9 +1,19 @@
-"""A system's reference protocols, by their labels and as plain data."""
+"""A system's reference protocols: by their labels, as plain data, and what to know about them."""
 
 from typing import Any
 
 from lorentz_gym.physics.system import System
-from lorentz_gym.theory_baselines import Played, Solution
+from lorentz_gym.theory_baselines import Best, Lorentz, Played, Solution
+
+_LOW_FIDELITY = 0.8
+_NAMES = {
+    "bound": "The bound",
+    "floor": "The best constant action",
+    "baseline": "The baseline",
+    "lorentz": "The Lorentz protocol",
+    "best": "The best protocol",
+    "best_free_period": "The best protocol of any period",
+}
 
 
 def named_references(system: System, solution: Solution) -> dict[str, Played]:
@@ -19,31 +29,62 @@ def named_references(system: System, solution: Solution) -> dict[str, Played]:
     return {label: played for label, played in named.items() if played is not None}
 
 
+def evidence(solution: Solution) -> list[str]:
+    """A sentence on each search, and one on the Lorentz protocol's fidelity."""
+    lines = [
+        f"{_NAMES[name]} was reached from {best.hits} of {best.starts} starts, and its residual "
+        f"is {best.residual:.1e}."
+        for name, best in _searches(solution).items()
+    ]
+    if solution.lorentz is not None and solution.lorentz.fidelity is not None:
+        lines.append(f"{_NAMES['lorentz']} has a fidelity of {solution.lorentz.fidelity:.3f}.")
+    return lines
+
+
+def reference_remarks(solution: Solution) -> list[str]:
+    """What a reader must know before quoting the references."""
+    notes = [f"{_NAMES[name]} is missing. {reason}" for name, reason in solution.failures.items()]
+    notes += [
+        f"{_NAMES[name]} was found only once in {best.starts} starts, so a better one may well "
+        "exist. If you have a candidate, give it to solve --start."
+        for name, best in _searches(solution).items()
+        if best.hits < 2
+    ]
+    lorentz = solution.lorentz
+    if lorentz is not None and not lorentz.converged:
+        notes.append(
+            "The Lorentz curve has NOT CONVERGED. Neither its prediction nor what it yields is "
+            "the best that the theory can do."
+        )
+    if lorentz is not None and lorentz.fidelity is not None and lorentz.fidelity < _LOW_FIDELITY:
+        notes.append(
+            f"The controls supply only {lorentz.fidelity:.0%} of the counterdiabatic field, so "
+            "they cannot steer the density, and the Lorentz prediction is no guide to what is "
+            "played."
+        )
+    return notes
+
+
+def _searches(solution: Solution) -> dict[str, Best]:
+    named = {"best": solution.best, "best_free_period": solution.best_free_period}
+    return {name: best for name, best in named.items() if isinstance(best, Best)}
+
+
+def _data(played: Played | None) -> dict[str, Any] | None:
+    if played is None:
+        return None
+    data = played.summary() | {"steps": len(played.protocol), "duration": played.protocol.duration}
+    return data | (
+        {"without_eta": played.without_eta.played} if isinstance(played, Lorentz) else {}
+    )
+
+
 def solution_data(solution: Solution) -> dict[str, Any]:
     """The references, for --json."""
-
-    def data(played: Played | None) -> dict[str, Any] | None:
-        if played is None:
-            return None
-        period = {"steps": len(played.protocol), "duration": played.protocol.duration}
-        return {
-            "played": played.played,
-            "stderr": played.stderr,
-            "converged": played.converged,
-            **period,
-        }
-
-    lorentz = solution.lorentz
-    extras = (
-        {"predicted": lorentz.predicted, "without_eta": lorentz.without_eta.played}
-        if lorentz
-        else {}
-    )
+    protocols = ("baseline", "lorentz", "best", "best_free_period")
     return {
         "bound": solution.bound,
         "floor": solution.floor,
-        "baseline": data(solution.baseline),
-        "lorentz": (data(lorentz) or {}) | extras or None,
-        "best": data(solution.best),
-        "best_free_period": data(solution.best_free_period),
+        **{name: _data(getattr(solution, name)) for name in protocols},
+        "failures": dict(solution.failures),
     }

@@ -13,10 +13,8 @@ from lorentz_gym.theory_baselines.lorentz.full_control import (
 )
 from lorentz_gym.theory_baselines.lorentz.stiff_limit import stiff_housekeeping, stiff_orbit
 from lorentz_gym.theory_baselines.search.bounds import bound
+from lorentz_gym.theory_baselines.search.results import Best, Lorentz, Played, Solution
 from lorentz_gym.theory_baselines.search.solution import (
-    Lorentz,
-    Played,
-    Solution,
     baseline_protocol,
     best_protocol,
     floor_protocol,
@@ -25,6 +23,7 @@ from lorentz_gym.theory_baselines.search.solution import (
 )
 
 __all__ = [
+    "Best",
     "Curve",
     "ForceLaw",
     "Geometry",

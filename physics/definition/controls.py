@@ -23,7 +23,9 @@ class ControlSet:
     is_angle: Array  # whether a control was given a period, which is then twice its radius
 
     def action(self, controls: Array) -> Array:
-        return (controls - self.centre) / self.radius
+        """The actions of `controls`. An angle is taken round to lie within [−1, 1]."""
+        actions = (controls - self.centre) / self.radius
+        return np.where(self.is_angle & (np.abs(actions) > 1), (actions + 1) % 2 - 1, actions)
 
     def from_action(self, actions: Array) -> Array:
         """Clip to [−1, 1], then pull what lies outside a disc radially onto its rim."""
@@ -31,7 +33,7 @@ class ControlSet:
 
     def reach(self, controls: Array) -> Array:
         """For each control, its ball's distance from the centre: 1 on the bound."""
-        return self._norms(self.action(controls)) * ~self.is_angle  # an angle has no bound
+        return self._bounded_norms(self.action(controls))
 
     def clip(self, controls: Array) -> Array:
         """The nearest allowed controls."""
@@ -52,21 +54,37 @@ class ControlSet:
     def _norms(self, vectors: Array) -> Array:
         return np.sqrt(vectors**2 @ self.same_ball)
 
+    def _bounded_norms(self, vectors: Array) -> Array:
+        return self._norms(vectors) * ~self.is_angle
+
     def fold(self, free: Array) -> Array:
-        """A smooth map u → u sin|u| / |u| of all space onto the set, for unconstrained solvers."""
-        return self.centre + self.radius * free * np.sinc(self._norms(free) / np.pi)
+        """A smooth map u → u sin|u| / |u| of all space onto the set, for unconstrained solvers.
+
+        An angle has no bound, and is only scaled.
+        """
+        return self.centre + self.radius * free * np.sinc(self._bounded_norms(free) / np.pi)
 
     def unfold(self, controls: Array, margin: float) -> Array:
         """The inverse of `fold`, kept `margin` inside the bounds, where its slope vanishes."""
         reach = np.maximum(self.reach(controls), 1e-12)
-        return self.action(controls) / reach * np.arcsin(np.minimum(reach, 1 - margin))
+        stretch = np.arcsin(np.minimum(reach, 1 - margin)) / reach
+        return (controls - self.centre) / self.radius * stretch
 
     def fold_gradient(self, free: Array, gradient: Array) -> Array:
         """Turn a gradient with respect to `fold(free)` into one with respect to `free`."""
-        norm = np.maximum(self._norms(free), 1e-12)
-        direction, scaled = free / norm, gradient * self.radius
+        norm = np.maximum(self._bounded_norms(free), 1e-12)
+        direction, scaled = free * ~self.is_angle / norm, gradient * self.radius
         radial = direction * ((scaled * direction) @ self.same_ball)
         return np.cos(norm) * radial + np.sin(norm) / norm * (scaled - radial)
+
+    def best_gain(self, controls: Array, gradient: Array) -> float:
+        """The most that a linear function with this `gradient` gains over `controls`, in the set.
+
+        It is 0 exactly where no allowed change gains to first order. An angle may move half a turn.
+        """
+        scaled = gradient * self.radius
+        farthest = self._norms(scaled) / self.same_ball.sum(1)
+        return float((farthest - scaled * self.action(controls) * ~self.is_angle).sum())
 
     def extremes(self) -> Array:
         """A fixed spread of controls (n, m) on the bounds, and the centre."""
@@ -87,7 +105,9 @@ class ControlSet:
             members = np.flatnonzero(self.ball == ball)
             names = ", ".join(self.names[index] for index in members)
             centre, radius = self.centre[members[0]], self.radius[members[0]]
-            if len(members) == 1:
+            if self.is_angle[members[0]]:
+                parts.append(f"{names} of period {2 * radius:g}")
+            elif len(members) == 1:
                 parts.append(f"{names} in [{centre - radius:g}, {centre + radius:g}]")
             else:
                 parts.append(f"|({names})| ≤ {radius:g}")

@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.definition.equations import derivative
 from lorentz_gym.physics.particles.ensemble import ParticleEnsembles
 from lorentz_gym.physics.particles.start import boltzmann_sampler, relax
@@ -20,13 +21,14 @@ from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, require_count
+from lorentz_gym.runtime.results import Result
 from lorentz_gym.theory_baselines.geometry.exact import Geometry, checked_point
 from lorentz_gym.theory_baselines.geometry.trial_functions import TrialFunctions
 
 _BLOCKS = 16
 _SNAPSHOTS = 4
 MOVING_KINK = (
-    "A control moves a kink (abs) of the potential, so the counterdiabatic tensor A is infinite. "
+    "A control moves a kink of the potential, so the counterdiabatic tensor A is infinite. "
     "Round the kink off, as in sqrt(x^2 + 0.01)."
 )
 
@@ -36,16 +38,16 @@ class Estimate(NamedTuple):
     stderr: Array
 
 
-@dataclass(frozen=True, eq=False)
-class SampledGeometry:
+@dataclass(frozen=True, eq=False, repr=False)
+class SampledGeometry(Result):
     """`value.metric` is the Ritz estimate, which rises to g as `order` grows."""
 
     value: Geometry
     stderr: Geometry
 
 
-@dataclass(frozen=True, eq=False)
-class Correlations:
+@dataclass(frozen=True, eq=False, repr=False)
+class Correlations(Result):
     """Estimates from time correlations in the stationary state, with δU_i = U_i − ⟨U_i⟩."""
 
     # μ/kT ∫ ⟨δU_i(t) δU_j(0)⟩ dt, symmetrised. It equals g at F = 0 only.
@@ -89,15 +91,9 @@ def _jackknife(
     return values, {k: math.sqrt(_BLOCKS - 1) * stack.std(0) for k, stack in stacks.items()}
 
 
-def has_moving_kink(system: System) -> bool:
-    equations = system.equations
-    kinks = equations.potential.atoms(sympy.Abs)
-    return any(k.has(*equations.coordinates) and k.has(*equations.controls) for k in kinks)
-
-
 def _conjugates(system: System) -> tuple[list[sympy.Expr], list[list[sympy.Expr]]]:
     """Each U_i, and its gradient."""
-    if has_moving_kink(system):
+    if system.equations.has_moving_kink:
         raise InputError(MOVING_KINK)
     equations = system.equations
     values = [derivative(equations.potential, control) for control in equations.controls]
@@ -105,12 +101,24 @@ def _conjugates(system: System) -> tuple[list[sympy.Expr], list[list[sympy.Expr]
 
 
 def sampled_geometry(
-    system: System, point: ArrayLike, *, particles: int = 32_768, order: int = 3, seed: int = 0
+    system: SystemLike, point: ArrayLike, *, particles: int = 32_768, order: int = 3, seed: int = 0
 ) -> SampledGeometry:
     """The geometry at `point` from stationary means there and a little to each side.
 
     With trial functions φ_a up to `order`, g = Bᵀ A⁻¹ B, A_ab = ⟨∇φ_a·∇φ_b⟩, B_ai = ∂⟨φ_a⟩/∂γ^i.
+
+    Args:
+        system: A system of any dimension, or its name or path.
+        point: γ (m,).
+        particles: How many are relaxed at each of the 2m + 1 controls.
+        order: Of the trial functions. The errors do not cover too low an order, so raise it until
+            the metric stays put.
+        seed: Seeds the particles.
+
+    Returns:
+        Every field of the geometry, with its jackknife standard error.
     """
+    system = load_system(system)
     at, equations = checked_point(system, point), system.equations
     conjugates, gradients = _conjugates(system)
     size, nudges = len(at), _nudges(system, at, conjugates)
@@ -177,10 +185,26 @@ def _uncorrelated(first: Array, second: Array) -> bool:
 
 
 def sampled_correlations(
-    system: System, point: ArrayLike, *, particles: int = 32_768, seed: int = 0
+    system: SystemLike, point: ArrayLike, *, particles: int = 32_768, seed: int = 0
 ) -> Correlations:
-    """The linear-response metric and the correlation form of B at `point`."""
+    """The linear-response metric and the correlation form of B at `point`.
+
+    Args:
+        system: A system without walls, or its name or path.
+        point: γ (m,).
+        particles: How many trajectories are followed.
+        seed: Seeds the particles.
+
+    Returns:
+        `linear_response_metric` and `response`, each with a `value` and a `stderr` (m, m).
+    """
+    system = load_system(system)
     at, equations = checked_point(system, point), system.equations
+    if equations.walls:
+        raise InputError(
+            f"{system.name} has walls, whose push the correlation form of B leaves out. "
+            "Use sampled_geometry, or geometry_at."
+        )
     conjugates, gradients = _conjugates(system)
     terms = (zip(row, equations.drift, equations.coordinates, strict=True) for row in gradients)
     diffusion = equations.mobility * equations.kT

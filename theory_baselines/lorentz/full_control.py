@@ -19,7 +19,7 @@ from lorentz_gym.theory_baselines.lorentz.curves import Curve
 
 
 def _steering(solution: Stationary, velocity: Array) -> Array:
-    return solution.space.transport(solution.state, (velocity @ solution.response)[None])[0]
+    return solution.steering((velocity @ solution.response)[None])[0]
 
 
 def counterdiabatic_potential(
@@ -32,7 +32,7 @@ def counterdiabatic_potential(
     system = load_system(system)
     solution = DensityLandscape(system).stationary(curve(time)[0])
     vector = _steering(solution, curve.velocity(time)[0])[ENERGY]
-    vector = vector - (vector @ solution.state) * solution.space.mass
+    vector = solution.space.centred(vector, solution.state)
     return lambda positions: solution.space.values_at(vector, np.asarray(positions, dtype=float))
 
 

@@ -104,7 +104,7 @@ def gauge_invariance() -> Finding:
     system = load_system("F1Motor", **_ODD)
     curve = _loop(system, 1)
     nodes, times = (
-        along(curve, DensityLandscape(system), 360, np.empty((0, 2))),
+        along(system, curve, DensityLandscape(system), 360, np.empty((0, 2))),
         curve.quadrature(360)[0],
     )
     forms = {"A^qs": nodes.geometry.one_form_qs, "A^nc": nodes.geometry.one_form_nc}
@@ -178,7 +178,7 @@ def transition_formula() -> Finding:
     paths = [0.5 * (protocol.controls + system.start) for protocol in random_protocols(system, 4)]
     played, predicted = [], []
     for curve in (theory.Curve.through(path, system.duration, 3, system.start) for path in paths):
-        nodes = along(curve, DensityLandscape(system), 40, np.empty((0, 2)))
+        nodes = along(system, curve, DensityLandscape(system), 40, np.empty((0, 2)))
         geometry, velocity = nodes.geometry, nodes.velocities
         momentum = np.einsum("nij,nj->ni", geometry.metric[:, 0], velocity) / system.mobility
         action = nodes.weights @ ((momentum + geometry.one_form_nc[:, 0]) * velocity).sum(1)

@@ -7,7 +7,7 @@ from lorentz_gym.physics.density.orbit import fitted_orbit
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
-from lorentz_gym.runtime.errors import NumericalError
+from lorentz_gym.runtime.errors import LorentzGymError
 from lorentz_gym.runtime.progress import Progress, silent
 from lorentz_gym.theory_baselines.search.simple import rough_value
 
@@ -66,6 +66,6 @@ def _climbed(system: System, control: Array) -> Array:
             method="L-BFGS-B",
             options={"maxfun": 40, "gtol": 1e-5},
         )
-    except NumericalError:
+    except LorentzGymError:
         pass  # what was reached before the failure still counts
     return max(reached, key=lambda pair: pair[0])[1]

@@ -1,6 +1,5 @@
-"""Results kept on disk: the cache, and the best-known solutions that ship with the package."""
+"""Results kept on disk: the cache, and the searches that ship with the package."""
 
-import contextlib
 import hashlib
 import json
 from collections.abc import Callable
@@ -8,36 +7,51 @@ from pathlib import Path
 from typing import Any
 
 from lorentz_gym.physics.system import System
-from lorentz_gym.runtime.cache import cache_folder
-from lorentz_gym.runtime.files import write_atomically
+from lorentz_gym.runtime.cache import read_entry, write_entry
 
 # Raise this with any change to what the solvers or the density back end return.
-SOLVER_VERSION = 1
+SOLVER_VERSION = 3
 KNOWN_FOLDER = Path(__file__).parent / "known"
 Record = dict[str, Any]
 
 
-def _digest(record: Record) -> str:
-    return hashlib.sha256(json.dumps(record).encode()).hexdigest()
+def _shipped_files() -> list[bytes]:
+    return [path.read_bytes() for path in sorted(KNOWN_FOLDER.glob("*.json"))]
+
+
+def digest(*parts: bytes) -> str:
+    """A short name for these contents."""
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
 
 
 def cached(system: System, kind: str, compute: Callable[[], Record]) -> Record:
-    """The stored record of this kind, or else a computed one, which is then stored."""
-    path = cache_folder("theory") / f"{system.fingerprint}-{kind}-v{SOLVER_VERSION}.json"
-    with contextlib.suppress(OSError, ValueError, TypeError):  # a damaged entry is computed again
-        digest, record = json.loads(path.read_bytes())
-        if digest == _digest(record):
-            return record
+    """The stored record of this kind, or else a computed one, which is then stored.
+
+    What ships serves as starts, so it is part of the key.
+    """
+    key = f"{system.fingerprint}-{kind}-{digest(*_shipped_files())}-v{SOLVER_VERSION}"
+    if (stored := read_entry("theory", key)) is not None:
+        return json.loads(stored)
     record = compute()
-    with contextlib.suppress(OSError):  # a full disk must not cost the result
-        write_atomically(path, json.dumps([_digest(record), record]).encode())
+    write_entry("theory", key, json.dumps(record).encode())
     return record
 
 
+def layout(system: System) -> Record:
+    """What two systems must share for a protocol of one to be worth trying on the other."""
+    return {
+        "controls": list(system.controls.names),
+        "periodic": [bool(period) for period in system.periods],
+        "transition": system.is_transition,
+    }
+
+
+def related(system: System) -> list[Record]:
+    """The shipped records of all systems with this one's `layout`."""
+    records = map(json.loads, _shipped_files())
+    return [record for record in records if record.get("layout") == layout(system)]
+
+
 def known(system: System) -> Record:
-    """The shipped curves and protocols for exactly this system. They hold no values."""
-    for path in KNOWN_FOLDER.glob("*.json"):
-        record = json.loads(path.read_bytes())
-        if record["fingerprint"] == system.fingerprint:
-            return record
-    return {}
+    """The shipped record of exactly this system, or an empty one."""
+    return next((r for r in related(system) if r["fingerprint"] == system.fingerprint), {})

@@ -1,0 +1,263 @@
+"""Compute each reference of one system, as a record of plain data that can be stored."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from lorentz_gym.physics.density.fitting import STANDARD
+from lorentz_gym.physics.ledger import evaluate_protocol
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.errors import LorentzGymError, NumericalError
+from lorentz_gym.runtime.progress import Progress
+from lorentz_gym.theory_baselines.lorentz import optimal
+from lorentz_gym.theory_baselines.lorentz.angles import within_bounds
+from lorentz_gym.theory_baselines.search import store
+from lorentz_gym.theory_baselines.search.ascent import Optimum, ascend
+from lorentz_gym.theory_baselines.search.best import Found, Search
+from lorentz_gym.theory_baselines.search.bounds import bound
+from lorentz_gym.theory_baselines.search.floor import best_constant, constants_yield_nothing
+from lorentz_gym.theory_baselines.search.particle_search import ParticleSearch
+from lorentz_gym.theory_baselines.search.periods import best_over_periods
+from lorentz_gym.theory_baselines.search.plan import plan_for
+from lorentz_gym.theory_baselines.search.simple import Candidate, candidates, rough_value
+from lorentz_gym.theory_baselines.search.stakes import Stakes
+from lorentz_gym.theory_baselines.search.store import Record
+
+Memory = Callable[[System, str, Callable[[], Record]], Record]
+_SHIPPED_STARTS = 2
+_REPLAY = 2e-4  # how closely a shipped protocol must yield its recorded value, relative
+
+
+class References:
+    """The references of one system. Each is computed once, and kept in `memory`.
+
+    Args:
+        system: The system.
+        memory: Like `store.cached`.
+        progress: Told what the solvers are doing.
+        starts: Further starts for the search.
+        aided: Whether what ships may be used.
+        effort: Multiplies the starts of the search. Above 1, curves get more terms too.
+        seed: Of the random starts.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        memory: Memory,
+        progress: Progress,
+        *,
+        starts: Sequence[Protocol] = (),
+        aided: bool = True,
+        effort: int = 1,
+        seed: int = 0,
+    ) -> None:
+        self._system, self._memory, self._progress = system, memory, progress
+        self._starts, self._aided, self._effort, self._seed = starts, aided, effort, seed
+
+    def floor(self) -> Record:
+        """The best constant action."""
+        system = self._system
+        if constants_yield_nothing(system):
+            rows = [system.start.tolist()] * system.steps
+            return {"controls": rows, "played": 0.0, "stderr": 0.0, "converged": True}
+
+        def compute() -> Record:
+            control = best_constant(system, self._progress)
+            return self._play(Protocol([control] * system.steps, system.dt), True)
+
+        return self._recalled("floor", compute)
+
+    def sudden_jump(self) -> Record:
+        """A transition that jumps at once to its last control, which need not be within bounds."""
+        system = self._system
+
+        def compute() -> Record:
+            jump = Protocol([system.last_control], system.duration)
+            result = evaluate_protocol(_widened(system), jump, split=False)
+            entry = {"played": result.value, "stderr": result.stderr, "converged": True}
+            return {"controls": [system.last_control.tolist()] * system.steps} | entry
+
+        return self._memory(system, "jump", compute)
+
+    def baseline(self) -> Record:
+        """Constant speed, or the linear ramp."""
+
+        def compute() -> Record:
+            return self._play(next(c for c in self._simple() if c.plain).protocol, True)
+
+        return self._recalled("baseline", compute)
+
+    def lorentz(self) -> Record:
+        """The Lorentz protocol, with its curve and its prediction."""
+        system = self._system
+
+        def compute() -> Record:
+            rest = system.start if system.is_transition else np.array(self.floor()["controls"][0])
+            starts = [candidate.protocol for candidate in self._simple()]
+            found, realised = optimal.optimal_curve(
+                system, starts, rest, self._limit(), self._progress, thorough=self._effort > 1
+            )
+            curve = vars(found.curve)
+            parts = ("origin", "coefficients", "winding", "knots")
+            return self._play(realised.protocol, found.converged) | {
+                "curve": {name: curve[name].tolist() for name in parts if curve[name] is not None},
+                "predicted": min(realised.predicted, self._limit()),
+                "fidelity": realised.fidelity,
+                "bare": self._play(optimal.curve_protocol(system, found.curve), found.converged),
+            }
+
+        return self._recalled("lorentz", compute)
+
+    def best(self) -> Record:
+        """The best protocol of the system's own steps."""
+
+        def compute() -> Record:
+            others = self._optional(self.lorentz, self.baseline, self.floor)
+            given = [*self._starts, *self._shipped_starts()]
+            given += [self._protocol(other) for other in others if "curve" in other]
+            search = (Search if self._system.has_density else ParticleSearch)(
+                self._stakes(), self._progress, effort=self._effort, seed=self._seed
+            )
+            simple = [candidate for candidate in self._simple() if np.isfinite(candidate.value)]
+            return self._confirmed(search.run(simple, given), others)
+
+        return self._recalled("best", compute, self._starts)
+
+    def free_period(self) -> Record:
+        """The best engine of any number of steps."""
+
+        def compute() -> Record:
+            own = self.best()
+            optimum = Optimum(own["played"], self._protocol(own), own["converged"], own["residual"])
+            found = Found(optimum, Protocol(*own["cycle"]), own["starts"], own["hits"])
+            if not self._system.has_density:
+                search = ParticleSearch(self._stakes(), self._progress, seed=self._seed + 1)
+                return self._confirmed(search.over_periods(found), [own])
+            given = [*self._starts, *self._shipped_starts()]
+            found = best_over_periods(self._stakes(), found, given, self._progress)
+            return self._confirmed(found, [own])
+
+        return self._recalled("free_period", compute, self._starts)
+
+    def _recalled(
+        self, kind: str, compute: Callable[[], Record], starts: Sequence[Protocol] = ()
+    ) -> Record:
+        """A search that shipped for this very system is not run again, if its winner holds."""
+
+        def replay() -> Record:
+            if shipped := self._aided and not starts and store.known(self._system).get(kind):
+                with contextlib.suppress(LorentzGymError):
+                    again = self._play(self._protocol(shipped), shipped["converged"])
+                    size = abs(again["played"]) + 0.01 * self._system.thermal_value()
+                    if abs(again["played"] - shipped["played"]) <= _REPLAY * size:
+                        return shipped | again
+            return compute()
+
+        parts = [array.tobytes() for start in starts for array in (start.controls, start.durations)]
+        return self._memory(self._system, kind + (store.digest(*parts) if parts else ""), replay)
+
+    def _simple(self) -> list[Candidate]:
+        def compute() -> Record:
+            found = candidates(self._system, self._progress)
+            return {"all": [[c.value, c.protocol.controls.tolist(), c.plain] for c in found]}
+
+        return [
+            Candidate(value, Protocol(controls, self._system.dt), plain)
+            for value, controls, plain in self._memory(self._system, "simple", compute)["all"]
+        ]
+
+    def _shipped_starts(self) -> list[Protocol]:
+        """The shipped protocols of related systems that do best on this one."""
+        system = self._system
+        starts = [
+            Protocol(within_bounds(system, np.array(record[kind]["controls"])), record["dt"])
+            for record in (store.related(system) if self._aided else ())
+            for kind in ("best", "free_period")
+            if kind in record
+        ]
+        if len(starts) > _SHIPPED_STARTS:
+            starts.sort(key=lambda start: -rough_value(system, start))
+        return starts[:_SHIPPED_STARTS]
+
+    @staticmethod
+    def _optional(*references: Callable[[], Record]) -> list[Record]:
+        """Those of `references` that can be computed. The search depends on none of them."""
+        found = []
+        for reference in references:
+            with contextlib.suppress(LorentzGymError):
+                found.append(reference())
+        return found
+
+    def _stakes(self) -> Stakes:
+        idle = self._optional(self.sudden_jump if self._system.is_transition else self.floor)
+        return Stakes(self._system, idle[0]["played"] if idle else 0.0)
+
+    def _confirmed(self, found: Found, others: Sequence[Record]) -> Record:
+        """Play the winner on fine grids. It must hold there, and beat the `others`."""
+        stakes, optimum, hits = self._stakes(), found.optimum, found.hits
+        best = self._play(optimum.protocol, optimum.converged)
+        rival = max(others, key=lambda other: other["played"], default=best)
+        beaten = not stakes.same(best["played"], rival["played"])
+        if self._system.has_density and (beaten or not stakes.same(best["played"], optimum.value)):
+            start = self._protocol(rival) if beaten else optimum.protocol
+            leg = dataclasses.replace(plan_for(self._system).polish, accuracy=STANDARD)
+            again = ascend(stakes, start, leg, tick=lambda: self._progress("polishing again"))
+            if (played := self._play(again.protocol, again.converged))["played"] > best["played"]:
+                best, optimum, hits = played, again, 1 if beaten else hits
+        # On particles only a clear lead counts, since the larger of two noisy values is biased.
+        if rival["played"] > best["played"] + 2 * math.hypot(rival["stderr"], best["stderr"]):
+            best = best | {key: rival[key] for key in ("controls", "played", "stderr")}
+        return best | {
+            "starts": found.starts,
+            "hits": int(hits),
+            "residual": max(float(optimum.residual), 0.0),
+            "cycle": [found.cycle.controls.tolist(), float(found.cycle.durations[0])],
+        }
+
+    def _protocol(self, record: Record) -> Protocol:
+        return Protocol(record["controls"], self._system.dt)
+
+    def _limit(self) -> float:
+        with contextlib.suppress(LorentzGymError):
+            if (limit := bound(self._system)) is not None:
+                return limit
+        return math.inf
+
+    def _play(self, protocol: Protocol, converged: bool) -> Record:
+        system = self._system
+        self._progress("confirming a value")
+        result, limit = (
+            evaluate_protocol(system, protocol, split=False, progress=self._progress),
+            self._limit(),
+        )
+        if result.value > limit + 5 * result.stderr + 1e-5 * (abs(limit) + system.thermal_value()):
+            raise NumericalError(
+                f"A protocol for {system.name} gave {result.value:.7g}, above the bound of "
+                f"{limit:.7g}. That is a numerical fault: please report it with the system."
+            )
+        return {
+            "controls": protocol.controls.tolist(),
+            "played": min(result.value, limit),
+            "stderr": result.stderr,
+            "converged": bool(converged),
+        }
+
+
+def _widened(system: System) -> System:
+    """The same system, with bounds that hold its last control."""
+    if (reach := float(system.controls.reach(system.last_control).max())) <= 1:
+        return system
+    definition, allowed, first = system.to_dict(), system.controls, 0
+    for group in definition["controls"]:
+        members = slice(first, first := first + len(group["names"]))
+        centre, radius = allowed.centre[members], reach * allowed.radius[members]
+        if "radius" in group:
+            group["radius"] = float(radius[0])
+        elif "low" in group:
+            group["low"], group["high"] = (centre - radius).tolist(), (centre + radius).tolist()
+    return System.from_dict(definition)

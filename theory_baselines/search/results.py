@@ -1,0 +1,93 @@
+"""What the solvers return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.results import Result
+from lorentz_gym.theory_baselines.lorentz.curves import Curve
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Played(Result):
+    """A held, bounded protocol, and the value that it yields.
+
+    Attributes:
+        protocol: One row of controls for each step.
+        played: Its value: per unit time for an engine, and in total for a transition.
+        stderr: The standard error of `played`. It is 0 on the density.
+        converged: Whether the solver that found the protocol had stopped gaining.
+    """
+
+    protocol: Protocol = field(repr=False)
+    played: float
+    stderr: float
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Best(Played):
+    """The winner of a search, with the evidence for it.
+
+    Attributes:
+        starts: How many independent starts were tried.
+        hits: How many of them ended within 0.1% of the winner. With 1 it was found only once,
+            and a better protocol may well exist.
+        residual: How far the winner is from Pontryagin's condition: what moving every step to its
+            best allowed control would gain to first order, as a share of the winner's own gain.
+    """
+
+    starts: int
+    hits: int
+    residual: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lorentz(Played):
+    """The Lorentz protocol λ = γ* + η, as played with held, bounded controls.
+
+    Attributes:
+        curve: γ*, the curve of least action.
+        predicted: Minus its action, which it takes full control to reach. `converged` covers it.
+        without_eta: γ* played alone.
+        fidelity: The share of the counterdiabatic field that the controls can supply,
+            ∫ ηᵀAη dt / ∫ γ̇ g γ̇ / μ dt. At 1 the theory is exact. Near 0 they cannot steer the
+            density, and `predicted` says little about `played`.
+    """
+
+    curve: Curve = field(repr=False)
+    predicted: float
+    without_eta: Played = field(repr=False)
+    fidelity: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Result):
+    """All the references of a system. One that is None does not exist, or is in `failures`.
+
+    Attributes:
+        bound: A value that no protocol can beat.
+        baseline: Constant speed for an engine, or the linear ramp for a transition.
+        lorentz: The Lorentz protocol.
+        best: The best known protocol of the system's own steps.
+        best_free_period: The best known engine of any number of steps, if it was asked for.
+        floor: The value of the best constant action.
+        failures: For each of these names that could not be computed, the reason.
+        system: The system that was solved.
+    """
+
+    bound: float | None
+    baseline: Played
+    lorentz: Lorentz | None
+    best: Best | None
+    best_free_period: Best | None
+    floor: float | None = None
+    failures: Mapping[str, str] = field(default_factory=dict, repr=False)
+    system: System | None = field(default=None, repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """Each reference's value, by name."""
+        values = {name: getattr(part, "played", part) for name, part in super().summary().items()}
+        return values | dict.fromkeys(self.failures, "failed")

@@ -1,0 +1,79 @@
+"""Where ascents begin: random protocols, and given ones made to fit another number of steps."""
+
+import numpy as np
+
+from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.theory_baselines.lorentz.angles import (
+    periods,
+    unwrapped,
+    with_angles,
+    within_bounds,
+)
+from lorentz_gym.theory_baselines.search.simple import rough_value
+
+_HARMONICS = 3
+
+
+def random_start(system: System, rows: int, duration: float, rng: np.random.Generator) -> Protocol:
+    """A smooth random protocol. Its size, roughness and winding are drawn too.
+
+    An engine runs whichever way round yields more.
+    """
+    turning, size = with_angles(system), len(system.start)
+    fractions, orders = (np.arange(rows)[:, None] + 0.5) / rows, np.arange(1, _HARMONICS + 1)
+    phases, weights = np.pi * fractions * orders, orders ** -rng.uniform(0.5, 2)
+    if system.is_transition:
+        way = system.last_control - system.start + periods(system) * rng.choice([-1, 0, 0, 1], size)
+        # Bounds may be far wider than anything useful, so the way sets the scale.
+        reach = min(2 * np.abs(way / turning.radius).max() or 1.0, 1.0)
+        middle, waves = system.start + fractions * way, reach * weights * np.sin(phases)
+    else:
+        winding = periods(system) * rng.choice([-1, 0, 1, 1, -1], size)
+        middle = turning.centre + (fractions - 0.5) * winding
+        waves = np.hstack([weights * np.cos(2 * phases), weights * np.sin(2 * phases)])
+        waves = np.hstack([waves, np.full((rows, 1), 0.6)])
+        if size > 1 and not winding.any() and rng.random() < 0.5:
+            # Small cycles shrink to a point, so half of the starts hold a wide loop.
+            pair = (rng.integers(size // 2) * 2 + np.arange(2)) if rng.random() < 0.7 else None
+            pair = rng.permutation(size)[:2] if pair is None else pair
+            loop = np.cos(2 * np.pi * (fractions + rng.random() + np.array([0, 0.25])))
+            middle[:, pair] += rng.uniform(0.7, 1.1) * turning.radius[pair] * loop
+            waves *= 0.4
+    swing = rng.uniform(0.25, 0.7) * waves @ rng.standard_normal((waves.shape[1], size))
+    swing *= turning.radius * np.where(turning.is_angle, 0.4, 1)
+    controls = within_bounds(system, middle + swing)
+    if system.is_transition:
+        return Protocol(controls, duration / rows)
+    both = (Protocol(controls[::sign], duration / rows) for sign in (1, -1))
+    return max(both, key=lambda protocol: rough_value(system, protocol))
+
+
+def resampled(system: System, source: Protocol, rows: int, repeats: int = 1) -> Array:
+    """The controls (rows, m) of `source`, played `repeats` times and cut into equal rows."""
+    if repeats * len(source) == rows and np.ptp(source.durations) <= 1e-9 * source.duration:
+        return within_bounds(system, np.tile(source.controls, (repeats, 1)))
+    controls, advance = unwrapped(system, source.controls)
+    old = (source.times + source.durations / 2) / source.duration
+    new = repeats * (np.arange(rows) + 0.5) / rows
+    if system.is_transition:
+        return within_bounds(system, np.array([np.interp(new, old, c) for c in controls.T]).T)
+    steady = controls - np.outer(old, advance)
+    columns = [np.interp(new, old, column, period=1) for column in steady.T]
+    return within_bounds(system, np.column_stack(columns) + np.outer(new, advance))
+
+
+def single_cycle(system: System, protocol: Protocol) -> Protocol:
+    """One cycle of an engine's protocol, which may go through the same one several times."""
+    turning = with_angles(system)
+    actions = turning.action(resampled(system, protocol, len(protocol)))
+    signal = np.where(turning.is_angle, np.exp(1j * np.pi * actions), actions)
+    power = (np.abs(np.fft.fft(signal, axis=0)) ** 2).sum(1)
+    waves = np.minimum(np.arange(len(power)), len(power) - np.arange(len(power)))
+    for repeats in range(len(protocol) // 2, 1, -1):
+        if power[1:][waves[1:] % repeats == 0].sum() > 0.97 * power[1:].sum() > 1e-12:
+            rows = round(len(protocol) / repeats)
+            fine = resampled(system, protocol, rows * repeats)
+            return Protocol(fine[:rows], protocol.duration / (rows * repeats))
+    return protocol
