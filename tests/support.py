@@ -5,12 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 
 from lorentz_gym import Protocol, System
+from lorentz_gym.physics.particles.vector_noise import BLOCK, fill_normal, seed_streams
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
+CASES = ROOT / "tests" / "data" / "cases"
 ODD = {"mobility": 0.7, "kT": 1.3}
 PLANAR = ("Vortex", "ActiveBrownian", "ActiveOU")
 
@@ -69,3 +72,15 @@ def python(*arguments, cwd=None, **environment):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+@numba.njit
+def fill_blocks(streams, out):
+    for row in out:
+        fill_normal(streams, row, 0)
+
+
+def normals(seed, blocks):
+    out = np.empty((blocks, BLOCK), np.float32)
+    fill_blocks(seed_streams(np.random.default_rng(seed)), out)
+    return out.astype(float)

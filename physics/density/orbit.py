@@ -140,12 +140,18 @@ def fitted_orbit(system: System, protocol: Protocol, accuracy: Accuracy = STANDA
     return resolved_orbit(representation_for(system, controls, accuracy), protocol)
 
 
-def confirmed_orbit(system: System, protocol: Protocol) -> Orbit:
-    """The orbit on a grid so fine that its totals agree with those on a coarser one."""
-    orbit = fitted_orbit(system, protocol)
-    while (space := orbit.space.finer()) is not orbit.space:
-        coarse, orbit = orbit.totals, resolved_orbit(space, protocol, orbit)
+def confirmed_orbit(
+    system: System, protocol: Protocol, space: Representation | None = None
+) -> Orbit:
+    """The orbit on a grid so fine that its totals agree with those on a coarser one.
+
+    The grid is made for the protocol, unless a `space` to begin with is given.
+    """
+    orbit = resolved_orbit(space, protocol) if space else fitted_orbit(system, protocol)
+    # A kink inside a cell makes the error jitter, so that two grids may agree by chance.
+    wanted = left = 2 if system.equations.has_moving_kink and system.dimension == 1 else 1
+    while left and (finer := orbit.space.finer()) is not orbit.space:
+        coarse, orbit = orbit.totals, resolved_orbit(finer, protocol, orbit)
         allowed = orbit.space.agreement * (np.abs(coarse) + 0.1 * orbit.thermal_value)
-        if np.all(np.abs(orbit.totals - coarse) <= allowed):
-            break
+        left = left - 1 if np.all(np.abs(orbit.totals - coarse) <= allowed) else wanted
     return orbit

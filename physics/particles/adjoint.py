@@ -9,9 +9,10 @@ import numpy as np
 import sympy
 
 from lorentz_gym.physics.definition.equations import Equations, derivative
-from lorentz_gym.physics.particles.ensemble import ParticleEnsembles
+from lorentz_gym.physics.particles.bias import measured_scheme
+from lorentz_gym.physics.particles.ensemble import ParticleEnsembles, Sampler
 from lorentz_gym.physics.particles.kernel import PREAMBLE, STEP, Heun, Variant, indented, row
-from lorentz_gym.physics.particles.scheme import first_scheme
+from lorentz_gym.physics.particles.scheme import Scheme
 from lorentz_gym.physics.particles.start import stationary_sampler
 from lorentz_gym.physics.particles.vector_noise import BLOCK
 from lorentz_gym.physics.system import System
@@ -81,9 +82,14 @@ class Step(NamedTuple):
 class DifferentiableEnsemble(ParticleEnsembles):
     """One ensemble of whole blocks of particles, which starts in the stationary state."""
 
-    def __init__(self, system: System, particles: int) -> None:
-        count = BLOCK * math.ceil(particles / BLOCK)
-        super().__init__(system, 1, count, stationary_sampler, 1, first_scheme)
+    def __init__(
+        self,
+        system: System,
+        particles: int,
+        start: Callable[[System], Sampler] = stationary_sampler,
+        scheme: Callable[[System], Scheme] = measured_scheme,
+    ) -> None:
+        super().__init__(system, 1, BLOCK * math.ceil(particles / BLOCK), start, 1, scheme)
 
     def step(self, control: Array, duration: float) -> Step:
         """Jump to `control` (m,), and hold it for `duration` ≥ 0."""

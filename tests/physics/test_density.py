@@ -35,7 +35,7 @@ def test_the_series_is_the_matrix_exponential(name, duration):
 )
 def test_the_adjoint_gradient_matches_finite_differences(name):
     system = load_system(name, steps=8, **ODD)
-    system = System.from_dict(
+    system = System.changed(
         system.to_dict() | {"objective": {"w_out": 1, "w_nc": -0.4, "q_out": 0.3}}
     )
     controls = 0.5 * (random_protocols(system, 1)[0].controls + system.start)

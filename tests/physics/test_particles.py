@@ -11,27 +11,15 @@ from lorentz_gym.physics.ensembles import make_ensembles
 from lorentz_gym.physics.particles import vector_math
 from lorentz_gym.physics.particles.bias import measured_scheme
 from lorentz_gym.physics.particles.kernel import WEAK_ORDER, Variant, particle_kernel
-from lorentz_gym.physics.particles.vector_noise import BLOCK, LANES, fill_normal, seed_streams
+from lorentz_gym.physics.particles.vector_noise import BLOCK, LANES, seed_streams
 from lorentz_gym.theory_baselines import geometry_at
-from support import ODD, assert_within_errors, circle, line_system
+from support import ODD, assert_within_errors, circle, line_system, normals
 
 ONE = np.arange(1)
 
 
-@numba.njit
-def fill_blocks(streams, out):
-    for row in out:
-        fill_normal(streams, row, 0)
-
-
 def substeps_for(system, duration):
     return measured_scheme(system).substeps(duration)
-
-
-def normals(seed, blocks):
-    out = np.empty((blocks, BLOCK), np.float32)
-    fill_blocks(seed_streams(np.random.default_rng(seed)), out)
-    return out.astype(float)
 
 
 def xoshiro128_plus_plus(s):
@@ -99,26 +87,6 @@ def test_the_polynomials_err_by_less_than_a_millionth(name, exact, points, relat
     function, x = getattr(vector_math, name), points.astype(np.float32)
     values, expected = numba.vectorize("f4(f4)")(lambda v: function(v))(x), exact(x.astype(float))
     assert np.max(np.abs(values - expected) / (np.abs(expected) if relative else 1)) < 1e-6
-
-
-def test_a_step_equals_its_numpy_twin_for_every_function():
-    wiggles = "sin(x) + tan(cos(k*x)/2) + atan(x) + tanh(x) + log(2 + x^2) + (1 + x^2)^0.3"
-    wiggles += " + exp(-x^2) + erf(x)"
-    system = line_system(
-        f"k*cosh(x/2) + sinh(x/3) + x^2 + sqrt(1 + x^2)^3 + {wiggles}", {"force": "1/(2 + x^2)"}
-    )
-    ensembles, control = make_ensembles(system, "particles", 1, BLOCK, 1), np.array([[2.5]])
-    ensembles.reset(0, np.random.default_rng(3))
-    x, h = ensembles.positions(0).T, system.dt / ensembles.substeps
-    before = system.potential(x, control).mean()
-    for kick in math.sqrt(2 * system.diffusion * h) * normals(3, ensembles.substeps)[..., None]:
-        drift = system.drift(x, control)
-        x = x + kick + h / 2 * (drift + system.drift(x + kick + h * drift, control))
-    ensembles.advance(ONE, control, system.dt)
-    assert pytest.approx(x, abs=2e-5) == ensembles.positions(0).T
-    assert ensembles.readings[0, :2] == pytest.approx(
-        [before, system.potential(x, control).mean()], rel=1e-6
-    )
 
 
 def test_the_weak_order():

@@ -126,7 +126,7 @@ def test_particles_agree_with_densities(name, parameters):
             else plain_circle(system, 0.6 if name == "Vortex" else 1)
         )
     assert_back_ends_agree(system, protocol)
-    fuel = system.from_dict(system.to_dict() | {"objective": {"w_nc": 1, "q_out": 0.5}})
+    fuel = system.changed(system.to_dict() | {"objective": {"w_nc": 1, "q_out": 0.5}})
     assert_back_ends_agree(fuel, protocol, 8192)
 
 

@@ -1,6 +1,7 @@
 """System definitions: formulas, files, mistakes and limits."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -8,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lorentz_gym import InputError, System, load_system
+from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.physics.definition.equations import _symbols
 from lorentz_gym.physics.definition.formulas import Formula, read_formula
 from lorentz_gym.physics.ensembles import make_ensembles
-from support import EXAMPLES, line_system
+from support import CASES, EXAMPLES, line_system
 
 (X,) = _symbols("x", 1)
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=200)
@@ -151,6 +153,11 @@ BOX = {"names": ["k"], "low": 1, "high": 4, "start": 1}
             {"potential": "k*cos(x)", "coordinate": {"period": "2*pi", "force": "x"}},
             "force on x is not periodic",
         ),
+        ({"potential": "k*mod(x)"}, "mod takes 2 arguments, and has 1"),
+        ({"potential": "k*sin(1,5*x)"}, "numbers take a decimal point"),
+        ({"coordinate": {"low": 2, "high": 1}}, "no room between low = 2 and high = 1"),
+        ({"coordinate": {"low": 0, "period": 1}}, "both a period and a wall"),
+        ({"controls": [{"names": "k", "period": 1, "start": 0}]}, "not periodic in the control k"),
         ({"coordinate": {"peroid": 1}}, "Did you mean 'period'"),
         ({"coordinate": {"period": -1}}, "greater than 0"),
         ({"coordinate": {"force": "k"}}, "depends on a control"),
@@ -241,3 +248,28 @@ def test_every_map_onto_the_control_set_lands_in_it(numbers):
     for point in (allowed.fold(free), allowed.from_action(free), allowed.clip(3 * free)):
         assert allowed.reach(point).max() <= 1 + 1e-12
         assert allowed.fold(allowed.unfold(point, 0)) == pytest.approx(point, abs=1e-9)
+
+
+def test_an_unused_parameter_gets_a_warning_with_the_likely_name_and_the_file_still_runs():
+    with pytest.warns(UserWarning) as caught:
+        system = load_system(CASES / "unused.toml")
+    first, second = (str(warning.message) for warning in caught)
+    assert "kBT" in first and "Did you mean kT?" in first
+    assert "gamma" in second and "mobility" in second
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert pickle.loads(pickle.dumps(system.with_parameters(k=2))).kT == 1
+        for name in BUILT_IN:
+            System.from_dict(load_system(name).to_dict())
+    parameters = {"dt": 1, "steps": 1, "depth": 1, "dept": 2, "spare": 3}
+    with pytest.warns(UserWarning) as caught:
+        line_system("depth*k*x^2", parameters=parameters, definitions={"idle": "2*spare"})
+    assert [str(w.message).split(". ")[-1] for w in caught] == [
+        "Did you mean depth?",
+        "Use or remove it.",
+    ]
+
+
+def test_a_parameter_may_have_the_name_of_a_later_function():
+    system = line_system("k*max(x, max)", parameters={"dt": 1, "steps": 1, "max": 2})
+    assert system.potential(np.array([[1.0], [3.0]]), system.start).tolist() == [2, 3]

@@ -1,0 +1,181 @@
+"""Random systems, smooth and rough, and the same physics written in other ways."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lorentz_gym import Protocol, System
+
+# Each is a potential in x, with the controls a in [0.5, 2] and b in [−1, 1]. A and B are numbers.
+LINES = {
+    "quartic": "a*A*(x - b)^4 + x^2/2",
+    "wells": "3*A*(x^2 - 1)^2*a - 2*b*x",
+    "barrier": "(10 + 12*A)*(x^2 - 1)^2 + a*x^2 - 2*b*x",
+    "vee": "2*A*a*abs(x - B) + b*x/2",
+    "moving vee": "2*A*a*abs(x - b)",
+    "flat bottom": "4*a*max(0, abs(x - b) - B^2)^2 + A*abs(x)/2",
+    "two parabolas": "3*A*min((x - 1)^2, a*(x + 1)^2 + b)",
+    "narrow well": "a*(x - b)^2 - 4*A*exp(-(x - B)^2/0.004)",
+    "soft step": "a*(x - b)^2 + 2*A*erf((x - B)/0.08)",
+    "step": "a*(x - b)^2 + 2*A*heaviside(x - B)",
+    "steep": "(x - b/4)^6*a*A",
+}
+WALLED = {
+    "box": ("2*a*A*(x - b)^2", {"low": -1.0, "high": 0.7}),
+    "tilted box": ("3*A*b*x + a*x^2/4", {"low": -0.5, "high": 1.0}),
+    "sediment": ("(2*a*A + b/2)*x", {"low": 0.0}),
+    "log wall": ("a*(x - b/2)^2 - 2*A*log(x)", {"low": 0.0}),
+    "core": ("8*A*(x^-12 - x^-6) + 4*a*(x - 1.4 - b/3)^2", {"low": 0.0}),
+}
+RINGS = {
+    "ring": "-2*a*cos(2*pi*x) - 2*b*sin(2*pi*x) + A*cos(6*pi*x + B)",
+    "sawtooth": "2*a*A*min(mod(x, 1)/0.3, (1 - mod(x, 1))/0.7) + b*cos(2*pi*x)",
+    "scallops": "3*a*A*abs(sin(pi*(x - b/4)))",
+    "cliff": "2*a*A*mod(x - B, 1) + b*sin(2*pi*x)",
+}
+PLANES = {
+    "coupled": "a*A*(x - b)^2 + (x - y)^2/2 + y^4/4",
+    "diamond": "2*a*abs(x - B) + 2*A*abs(y) + (x - y - b)^2/2",
+    "valley": "a*A*(x^2 + y^2) + 2*abs(x + y/2 - B) - b*y",
+}
+KINDS = (*LINES, *WALLED, *RINGS, *PLANES)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A system and a protocol. `unit` is the value that stands for 1 in the original's units."""
+
+    name: str
+    potential: str
+    coordinates: dict[str, dict[str, float | str]]
+    mobility: float
+    kT: float
+    dt: float
+    controls: np.ndarray  # a transition's two ends included
+    durations: np.ndarray
+    is_transition: bool
+    unit: float = 1.0
+
+    @property
+    def system(self) -> System:
+        group = {"names": ["a", "b"], "low": [0.5, -1], "high": [2, 1]}
+        group["start"] = self.controls[0].tolist()
+        if self.is_transition:
+            group["end"] = self.controls[-1].tolist()
+        return System(
+            name=self.name,
+            potential=self.potential,
+            parameters={"mobility": self.mobility, "kT": self.kT, "dt": self.dt, "steps": 6},
+            coordinates=self.coordinates,
+            controls=[group],
+        )
+
+    @property
+    def protocol(self) -> Protocol:
+        return Protocol(self.controls[1:-1], self.durations)
+
+
+def generated(seed: int, kind: str | None = None) -> Case:
+    rng, kind = np.random.default_rng(seed), kind or KINDS[seed % len(KINDS)]
+    mobility, kT = rng.uniform(0.6, 1.6, 2)
+    dt = rng.uniform(0.03, 0.12)
+    coordinates: dict[str, dict[str, float | str]] = {"x": {}}
+    if kind in WALLED:
+        potential, walls = WALLED[kind]
+        coordinates["x"] |= walls
+    elif kind in RINGS:
+        potential, dt = RINGS[kind], dt / 8
+        coordinates["x"] = {"period": 1.0, "force": f"{rng.uniform(-4, 4):.3f}"}
+    elif kind in PLANES:
+        potential, curl = PLANES[kind], rng.choice([0, 0.6])
+        coordinates = {"x": {"force": f"{-curl}*tanh(y)"}, "y": {"force": f"{curl}*tanh(x)"}}
+    else:
+        potential = LINES[kind]
+        coordinates["x"] = {"force": f"{rng.choice([0, 0.2])}"}
+    numbers = {"A": f"{rng.uniform(0.6, 1.4):.3f}", "B": f"({rng.uniform(-0.6, 0.6):.3f})"}
+    controls = rng.uniform([0.5, -1], [2, 1], (6, 2))
+    return Case(
+        f"{kind} {seed}",
+        _substituted(potential, numbers),
+        coordinates,
+        mobility,
+        kT,
+        dt,
+        controls,
+        dt * rng.uniform(0.7, 2, 4),
+        is_transition=bool(rng.random() < 0.6),
+    )
+
+
+def _substituted(formula: str, names: dict[str, str]) -> str:
+    return re.sub(r"\b[A-Za-z]\b", lambda match: names.get(match[0], match[0]), formula)
+
+
+def _rewritten(case: Case, names: dict[str, str]) -> Case:
+    coordinates = {
+        name: entry | {"force": _substituted(str(entry.get("force", 0)), names)}
+        for name, entry in case.coordinates.items()
+    }
+    return replace(case, potential=_substituted(case.potential, names), coordinates=coordinates)
+
+
+def with_idle(case: Case, count: int = 1) -> Case:
+    """With further coordinates that nothing acts on."""
+    names = [name for name in "yzw" if name not in case.coordinates][:count]
+    return replace(
+        case,
+        potential=case.potential + "".join(f" + 1.7*({name} - 0.3)^2" for name in names),
+        coordinates=case.coordinates | {name: {} for name in names},
+    )
+
+
+def rotated(case: Case, angle: float = 0.5) -> Case:
+    """In turned coordinates. A line gets an idle coordinate first. For systems without walls."""
+    case = case if len(case.coordinates) == 2 else with_idle(case)
+    c, s = math.cos(angle), math.sin(angle)
+    case = _rewritten(case, {"x": f"({c!r}*x + {s!r}*y)", "y": f"({c!r}*y - {s!r}*x)"})
+    along, across = (entry["force"] for entry in case.coordinates.values())
+    forces = f"{c!r}*({along}) - {s!r}*({across})", f"{s!r}*({along}) + {c!r}*({across})"
+    return replace(case, coordinates={"x": {"force": forces[0]}, "y": {"force": forces[1]}})
+
+
+def shifted(case: Case, shift: float = 4321.37) -> Case:
+    """With the origin far away."""
+    case = _rewritten(case, {name: f"({name} - {shift!r})" for name in case.coordinates})
+    coordinates = {
+        name: entry | {key: float(entry[key]) + shift for key in ("low", "high") if key in entry}
+        for name, entry in case.coordinates.items()
+    }
+    return replace(case, coordinates=coordinates)
+
+
+def in_units(case: Case, length: float = 3e-9, energy: float = 4.1e-21, time: float = 2e-4) -> Case:
+    """By default in metres, joules and seconds, for a molecule."""
+    case = _rewritten(case, {name: f"({name}/{length!r})" for name in case.coordinates})
+    coordinates = {
+        name: {key: length * float(value) for key, value in entry.items() if key != "force"}
+        | {"force": f"{energy / length!r}*({entry['force']})"}
+        for name, entry in case.coordinates.items()
+    }
+    return replace(
+        case,
+        potential=f"{energy!r}*({case.potential})",
+        coordinates=coordinates,
+        mobility=case.mobility * length**2 / (energy * time),
+        kT=case.kT * energy,
+        dt=case.dt * time,
+        durations=case.durations * time,
+        unit=energy if case.is_transition else energy / time,
+    )
+
+
+def with_split_row(case: Case) -> Case:
+    """With one row held in two parts."""
+    first, *rest = case.durations
+    return replace(
+        case,
+        controls=np.insert(case.controls, 1, case.controls[1], axis=0),
+        durations=np.array([0.3 * first, 0.7 * first, *rest]),
+    )

@@ -1,0 +1,20 @@
+"""A quick part of `make invariance`: the answer does not depend on how a system is written."""
+
+import pytest
+
+from benchmarks import generated, invariance
+
+LINES = [kind for kind in generated.KINDS if kind not in generated.PLANES]
+QUICK = ["split row", "shifted", "SI units", "cells"]
+CHECKS = [(kind, [QUICK[index % 4]]) for index, kind in enumerate(LINES)] + [
+    ("coupled", ["cells"]),
+    ("vee", ["idle", "rotated"]),
+    ("box", ["particles", "particles, SI units"]),
+    ("barrier", ["particles, rotated, idle"]),
+]
+
+
+@pytest.mark.parametrize(("kind", "ways"), CHECKS, ids=str)
+def test_ways_of_writing_a_system_agree(kind, ways):
+    for outcome in invariance.outcomes(generated.generated(2, kind), ways):
+        assert not outcome.refusal and outcome.excess <= 1, outcome
