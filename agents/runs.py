@@ -248,7 +248,7 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
     with _reading(folder / DESCRIPTION):
         return Run(
             folder,
-            System.from_dict(stored["system"]),
+            System.changed(stored["system"]),
             stored["agent"],
             checked_settings(stored["agent"], stored["settings"]),
             int(stored["seed"]),

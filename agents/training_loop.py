@@ -17,7 +17,7 @@ from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.agents.scoring.rollout import Rollout
 from lorentz_gym.agents.scoring.score import Score, score_policy
 from lorentz_gym.envs.task import Task
-from lorentz_gym.physics.ensembles import has_fast_density
+from lorentz_gym.physics.ensembles import cheapest_backend, has_fast_density
 from lorentz_gym.physics.protocol_file import write_protocol
 from lorentz_gym.runtime.errors import NumericalError
 from lorentz_gym.runtime.generators import PrivateGenerators
@@ -53,7 +53,7 @@ class TrainingLoop:
         self._saved_steps = run.steps if run.metrics else None
         self._began = time.monotonic() - (self._metrics[-1]["seconds"] if self._metrics else 0)
         exact = has_fast_density(run.system) and run.particles is None
-        self._monitor_backend = "density" if exact else "particles"
+        self._monitor_backend = "density" if exact else cheapest_backend(run.system)
         self._monitor = Rollout(
             Task(run.system, run.observation_mode),
             self._monitor_backend,

@@ -19,7 +19,20 @@ SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_system(source: SystemLike | None, /, **parameters: float) -> System:
-    """A system from its name ("Ring"), id ("LorentzGym/Ring-v0") or file, with `parameters` set."""
+    """Find a system, and set some of its parameters.
+
+    Args:
+        source: A built-in name like "Ring", an id like "LorentzGym/Ring-v0", the path of a system
+            file, a parsed file or a system.
+        **parameters: Values that replace the system's own.
+
+    Returns:
+        The system.
+
+    Example:
+        >>> load_system("Ring", torque=3).parameters["torque"]
+        3.0
+    """
     return _find(source).with_parameters(**parameters)
 
 

@@ -46,6 +46,11 @@ def default_backend(system: System) -> str:
     return "density" if system.has_density else "particles"
 
 
+def cheapest_backend(system: System) -> str:
+    """For learning from many ensembles at once."""
+    return "particles" if has_particles(system) or not system.has_density else "density"
+
+
 def has_fast_density(system: System) -> bool:
     """Whether a cycle of the density takes milliseconds, so that searches can be generous."""
     return system.dimension == 1 or system.equations.is_linear

@@ -1,6 +1,7 @@
 """A protocol: controls that are each held for a time."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +10,24 @@ from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, require_count
+from lorentz_gym.runtime.results import Result
 
 
-@dataclass(frozen=True, eq=False, init=False)
-class Protocol:
-    """Row k of `controls` (n, m) is held for `durations[k]`. One number stands for all rows."""
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Protocol(Result):
+    """Controls that are each held for a time: one cycle of an engine, or a transition.
+
+    A transition's first and last control belong to its system, and are not among the rows.
+
+    Args:
+        controls: One row (n, m) for each step, in the system's units. For a single control a flat
+            list will do.
+        durations: How long each row is held (n,), or one number for all.
+
+    Example:
+        >>> Protocol([0, 2.5, 5], 0.5).duration
+        1.5
+    """
 
     controls: Array
     durations: Array
@@ -40,6 +54,10 @@ class Protocol:
     def __len__(self) -> int:
         return len(self.controls)
 
+    def summary(self) -> dict[str, Any]:
+        """What the repr and a notebook's table show."""
+        return {"controls": self.controls, "duration": self.duration}
+
     @property
     def times(self) -> Array:
         """When each row begins."""
@@ -47,6 +65,7 @@ class Protocol:
 
     @property
     def duration(self) -> float:
+        """The time of all rows together."""
         return float(self.durations.sum())
 
     def rows_with_ends(self, system: System) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
@@ -19,8 +20,15 @@ _TIME = ("t", "time")
 _INDEX = ("", "#", "index", "step", "i", "k", "n", "no", "no.", "row", "id", "unnamed: 0")
 
 
-def write_protocol(path: str | os.PathLike[str], system: System, protocol: Protocol) -> None:
-    """Write a file that `read_protocol` reads back as the same protocol."""
+def write_protocol(path: str | os.PathLike[str], system: SystemLike, protocol: Protocol) -> None:
+    """Write a CSV file that `read_protocol` reads back as the same protocol.
+
+    Args:
+        path: The file. An earlier one is replaced.
+        system: A system, or its name or path. It names the columns.
+        protocol: The controls, and how long each is held.
+    """
+    system = load_system(system)
     times, controls, last = protocol.times, protocol.controls, protocol.durations[-1]
     # A file's last row lasts as long as the one before it, so one of another length is halved.
     if not np.isclose(
@@ -38,8 +46,23 @@ def write_protocol(path: str | os.PathLike[str], system: System, protocol: Proto
     write_atomically(Path(path), text.encode())
 
 
-def read_protocol(path: str | os.PathLike[str], system: System, *, clip: bool = False) -> Protocol:
-    """Read a protocol for `system`. `clip` pulls controls outside the bounds onto them."""
+def read_protocol(
+    path: str | os.PathLike[str], system: SystemLike, *, clip: bool = False
+) -> Protocol:
+    """Read a protocol from a table with a column for the time and one for each control.
+
+    Args:
+        path: The file, as a spreadsheet or a script has saved it.
+        system: A system, or its name or path.
+        clip: Whether controls outside the bounds are pulled on to them, and not refused.
+
+    Returns:
+        The protocol, on the file's own time grid.
+
+    Raises:
+        InputError: If the file is no such table, or could be read in two ways.
+    """
+    system = load_system(system)
     text = read_text(Path(path), limits.PROTOCOL_FILE_BYTES)
     try:
         table = read_table(text, system.controls.names, (*_TIME, *_INDEX))

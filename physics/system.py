@@ -41,6 +41,33 @@ class System:
     """A driven Langevin ensemble and its task. The arguments mirror a system file's sections.
 
     Systems are immutable, hashable and picklable. Two are equal when their definitions are.
+
+    Args:
+        potential: U, as a formula in the parameters, coordinates and controls.
+        parameters: Numbers by name. `dt` and `steps` are required, and `mobility` and `kT` are 1
+            unless given.
+        coordinates: For each coordinate's name, a table with keys like `period` and `force`.
+        controls: Tables with `names`, bounds, a `start`, and for a transition an `end`.
+        definitions: Named formulas. Each may use those before it.
+        objective: The weights of what is maximised. By default `{"w_out": 1}`.
+        name: For messages and reports.
+        description: One line on what it is.
+
+    Attributes:
+        coordinates: The names of the d coordinates that are simulated.
+        controls: The bounds of the m controls, and their `names`.
+        start: The first control (m,), in whose stationary state an episode begins.
+        end: A transition's last control (m,), or None for an engine.
+
+    Example:
+        ```python
+        trap = System(
+            potential="(x - centre)^2/2",
+            parameters={"dt": 0.05, "steps": 20},
+            coordinates={"x": {}},
+            controls=[{"names": ["centre"], "low": -1, "high": 2, "start": 0, "end": 1}],
+        )
+        ```
     """
 
     def __init__(
@@ -145,10 +172,12 @@ class System:
 
     @property
     def dimension(self) -> int:
+        """d, the number of coordinates that are simulated."""
         return len(self.coordinates)
 
     @property
     def is_transition(self) -> bool:
+        """Whether the controls have an `end`. If not, the system is an engine."""
         return self.end is not None
 
     @property
@@ -172,6 +201,7 @@ class System:
 
     @property
     def diffusion(self) -> float:
+        """The parameter `mobility` times kT."""
         return self.mobility * self.kT
 
     @property

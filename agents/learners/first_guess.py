@@ -12,6 +12,7 @@ from lorentz_gym.agents.learners.checkpoint import Layer, Layers
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.agents.scoring.rollout import Rollout
 from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.ensembles import cheapest_backend
 from lorentz_gym.runtime.arrays import Array
 
 _BIAS_SPREAD = 0.7  # of hidden units, so that they differ in where they bend
@@ -59,7 +60,7 @@ def best_network(task: Task, networks: Sequence[Layers], rng: np.random.Generato
         Layer(np.array([each.weight for each in layers]), np.array([each.bias for each in layers]))
         for layers in zip(*networks, strict=True)
     )
-    rollout = Rollout(task, "particles", len(networks), _TRIAL_PARTICLES)
+    rollout = Rollout(task, cheapest_backend(task.system), len(networks), _TRIAL_PARTICLES)
     seed = int(rng.integers(2**31))
     totals = rollout.brief(NetworkPolicy(population), seed, _TRIAL_CYCLES, shared=True).totals
     return networks[int(np.argmax(task.system.objective.of(*totals)))]

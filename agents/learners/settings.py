@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lorentz_gym.envs.task import OBSERVATIONS
-from lorentz_gym.physics.ensembles import BACKENDS, default_backend
+from lorentz_gym.physics.ensembles import BACKENDS, cheapest_backend, default_backend
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import InputError, require_choice, require_count, require_number
@@ -161,7 +161,7 @@ def _from_scales(agent: str, system: System) -> dict[str, Any]:
     """Time is counted in cycles, energy in kT, and actions by what a jump of them costs."""
     steps, log_jump = system.steps, math.log(_thermal_jump(system))
     return {
-        "backend": default_backend(system) if agent == "gradient" else "particles",
+        "backend": default_backend(system) if agent == "gradient" else cheapest_backend(system),
         "gamma": 1.0 if system.is_transition else round(1 - 1 / (steps + 1), 5),
         "n_steps": min(max(steps, 16), 256),
         "reward_unit": system.kT,

@@ -1,5 +1,6 @@
 """Choose the representation for a system, and improve it until it holds what is computed."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,7 +12,7 @@ from lorentz_gym.physics.roughness import has_high_barrier
 from lorentz_gym.physics.survey import Survey, survey, survey_all, survey_throughout
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
-from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.errors import InputError, NumericalError
 
 Result = TypeVar("Result")
 
@@ -53,11 +54,18 @@ def _region(system: System, controls: Array | None, whole: Callable[[System], Su
 
 
 def resolved(
-    space: Representation, compute: Callable[[Representation], tuple[Result, Array]]
+    space: Representation,
+    compute: Callable[[Representation], tuple[Result, Array]],
+    most_seconds: float = math.inf,
 ) -> tuple[Representation, Result]:
-    """Repeat `compute`, which gives a result and the states behind it, until those are held."""
+    """Repeat `compute`, which gives a result and the states behind it, until those are held.
+
+    A representation whose `step_seconds` would pass `most_seconds` is refused.
+    """
     while True:
         result, states = compute(space)
         if (better := space.repaired(states)) is space:
             return space, result
+        if better.step_seconds > most_seconds:
+            raise NumericalError("The density needs a far finer grid here than close by.")
         space = better

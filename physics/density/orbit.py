@@ -1,6 +1,7 @@
 """Play a protocol on the infinite ensemble: a transition once, an engine in its periodic state."""
 
 import functools
+import math
 
 import numpy as np
 
@@ -123,15 +124,20 @@ class Orbit:
         return space.control_gradient(self.controls, pull(weights, self._costate)[1])[self.held]
 
 
-def resolved_orbit(space: Representation, protocol: Protocol, guess: Orbit | None = None) -> Orbit:
-    """The orbit on `space`, or on a better grid if it needs one."""
+def resolved_orbit(
+    space: Representation,
+    protocol: Protocol,
+    guess: Orbit | None = None,
+    most_seconds: float = math.inf,
+) -> Orbit:
+    """The orbit on `space`, or on a better grid if it needs one. See `resolved`."""
 
     def compute(trial: Representation) -> tuple[Orbit, Array]:
         nonlocal guess
         guess = Orbit(trial, protocol, guess)
         return guess, guess.states
 
-    return resolved(space, compute)[1]
+    return resolved(space, compute, most_seconds)[1]
 
 
 def fitted_orbit(system: System, protocol: Protocol, accuracy: Accuracy = STANDARD) -> Orbit:

@@ -1,5 +1,6 @@
 """The manual's examples run, and its generated tables are current."""
 
+import inspect
 import re
 import shlex
 import shutil
@@ -7,7 +8,9 @@ import shutil
 import gymnasium as gym
 import pytest
 
+import lorentz_gym
 from benchmarks import leaderboard
+from lorentz_gym import theory_baselines
 from lorentz_gym.cli.arguments import parse
 from support import EXAMPLES, ROOT
 
@@ -42,3 +45,18 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, command, tmp_path, 
 def test_the_leaderboard_is_that_of_the_committed_results():
     for page, text in leaderboard.updated_pages().items():
         assert page.read_text(encoding="utf-8") == text
+
+
+@pytest.mark.parametrize("package", [lorentz_gym, theory_baselines], ids=lambda p: p.__name__)
+def test_every_public_name_explains_its_arguments_and_members(package):
+    for name in package.__all__:
+        found = getattr(package, name)
+        assert found.__doc__, name
+        if inspect.isclass(found) and issubclass(found, Exception):
+            continue
+        text = " ".join(each.__doc__ or "" for each in getattr(found, "__mro__", [found]))
+        assert all(f"{word}:" in text for word in inspect.signature(found).parameters), name
+        for key in (key for key in vars(found) if key[0] != "_"):
+            member = getattr(found, key)
+            if callable(member) or isinstance(member, property):
+                assert inspect.getdoc(member), (name, key)

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.density.fitting import FINE, Accuracy, representation_for
 from lorentz_gym.physics.density.representation import ENERGY, POWER, Representation
 from lorentz_gym.physics.density.stationary import (
@@ -18,23 +19,34 @@ from lorentz_gym.physics.density.stationary import (
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.results import Result
 
 
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """What the Lorentz action needs at one point. U_i is ∂U/∂γ^i, and ⟨·⟩ the stationary mean.
+@dataclass(frozen=True, eq=False, repr=False)
+class Geometry(Result):
+    """What the Lorentz action needs at one point γ, for m controls.
 
-    With φ_i solved from ∂ρ/∂γ^i = ∇·(ρ ∇φ_i), the fields are:
+    U_i is ∂U/∂γ^i, ⟨·⟩ is the stationary mean, and φ_i solves ∂ρ/∂γ^i = ∇·(ρ ∇φ_i).
+
+    Attributes:
+        metric: g_ij = ⟨∇φ_i·∇φ_j⟩ (m, m).
+        one_form_qs: ⟨U_i⟩ (m,).
+        one_form_nc: ⟨F·∇φ_i⟩ (m,). It differs from `one_form_qs` by the free energy's gradient.
+        housekeeping: σ_hk = ⟨F∘ẋ⟩.
+        onsager: A_ij = μ ⟨∇U_i·∇U_j⟩ (m, m).
+        response: B_ij = −∂⟨U_i⟩/∂γ^j (m, m).
+        energy: ⟨U_γ⟩.
+        final_energy: ⟨U⟩ just after a jump to the system's last control.
     """
 
-    metric: Array  # g_ij = ⟨∇φ_i·∇φ_j⟩
-    one_form_qs: Array  # ⟨U_i⟩
-    one_form_nc: Array  # ⟨F·∇φ_i⟩, which differs from it by the free energy's gradient
-    housekeeping: Array  # σ_hk = ⟨F∘ẋ⟩
-    onsager: Array  # A_ij = μ ⟨∇U_i·∇U_j⟩
-    response: Array  # B_ij = −∂⟨U_i⟩/∂γ^j
-    energy: Array  # ⟨U_γ⟩
-    final_energy: Array  # ⟨U⟩ just after a jump to the system's last control
+    metric: Array
+    one_form_qs: Array
+    one_form_nc: Array
+    housekeeping: Array
+    onsager: Array = dataclasses.field(repr=False)
+    response: Array = dataclasses.field(repr=False)
+    energy: Array = dataclasses.field(repr=False)
+    final_energy: Array = dataclasses.field(repr=False)
 
     @property
     def magnetic_field(self) -> Array:
@@ -48,6 +60,7 @@ class Geometry:
         return np.linalg.solve(self.onsager + ridge, self.response)
 
     def parts(self) -> dict[str, Array]:
+        """The fields, by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
@@ -113,8 +126,21 @@ def checked_point(system: System, point: ArrayLike) -> Array:
     return array
 
 
-def geometry_at(system: System, point: ArrayLike) -> Geometry:
-    """The geometry at γ = `point`, which may lie outside the bounds on λ."""
+def geometry_at(system: SystemLike, point: ArrayLike) -> Geometry:
+    """The geometry at one point, confirmed on a finer grid.
+
+    Args:
+        system: A system with a density, or its name or path.
+        point: γ (m,). It may lie outside the bounds on λ.
+
+    Returns:
+        The metric, the one-forms and the rest.
+
+    Example:
+        >>> geometry_at("MovingTrap", [0]).metric.round(6)
+        array([[1.]])
+    """
+    system = load_system(system)
     measure = functools.cache(_of_stationary)
     agreement = 1e-6 if system.dimension == 1 else 1e-3
     solution = confirmed_stationary(
@@ -123,8 +149,17 @@ def geometry_at(system: System, point: ArrayLike) -> Geometry:
     return measure(solution)
 
 
-def free_energy(system: System, point: ArrayLike) -> float:
-    """⟨U⟩ + kT ⟨ln ρ⟩ in the stationary state. Its gradient is A^qs − A^nc."""
+def free_energy(system: SystemLike, point: ArrayLike) -> float:
+    """The free energy of a stationary state. Its gradient is A^qs − A^nc.
+
+    Args:
+        system: A system with a density, or its name or path.
+        point: γ (m,).
+
+    Returns:
+        ⟨U⟩ + kT ⟨ln ρ⟩.
+    """
+    system = load_system(system)
     solution = DensityLandscape(system).stationary(checked_point(system, point))
     entropy = solution.space.entropy(solution.state)
     return float(solution.fields[ENERGY] @ solution.state - system.kT * entropy)

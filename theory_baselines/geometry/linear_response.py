@@ -3,14 +3,23 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.density.representation import ENERGY
-from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.theory_baselines.geometry.exact import DensityLandscape, checked_point
 
 
-def linear_response_metric(system: System, point: ArrayLike) -> Array:
-    """μ/kT ∫ ⟨δU_i(t) δU_j(0)⟩ dt under the true dynamics, symmetrised. It equals g at F = 0."""
+def linear_response_metric(system: SystemLike, point: ArrayLike) -> Array:
+    """The metric that linear response gives. It equals the exact one where there is no force.
+
+    Args:
+        system: A system with a density, or its name or path.
+        point: γ (m,).
+
+    Returns:
+        μ/kT ∫ ⟨δU_i(t) δU_j(0)⟩ dt (m, m) under the true dynamics, symmetrised.
+    """
+    system = load_system(system)
     solution = DensityLandscape(system).stationary(checked_point(system, point))
     space, state, conjugate = solution.space, solution.state, solution.field_slopes[:, ENERGY]
     excess = conjugate - np.outer(conjugate @ state, space.mass)

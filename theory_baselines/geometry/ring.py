@@ -10,6 +10,14 @@ def ring_concentration(kappa: float, torque: float, kT: float = 1.0) -> float:
     """C = 1 − 4π² / ∫ dθ/ρ in the stationary state of U = −κ cos θ under `torque`.
 
     That state is ρ(θ) ∝ ∫₀^2π exp[(U(θ + s) − U(θ) − torque · s) / kT] ds.
+
+    Args:
+        kappa: The trap's depth κ.
+        torque: The constant force along the ring.
+        kT: The temperature.
+
+    Returns:
+        C, from 0 for an even density to 1 for a point. The metric of turning the trap is C.
     """
     count = 64 + 8 * math.ceil(math.sqrt(kappa / kT) + abs(torque) / kT)
     theta = 2 * np.pi * np.arange(2 * count)[:, None] / (2 * count)
@@ -33,7 +41,18 @@ class Clamp(NamedTuple):
 def ring_clamp(
     kappa: float, speed: float, torque: float, mobility: float = 1.0, kT: float = 1.0
 ) -> Clamp:
-    """The ring's trap turning continuously at `speed`. In its frame the torque is F − ω/μ."""
+    """The ring's trap, turning continuously. In its frame the torque is F − ω/μ.
+
+    Args:
+        kappa: The trap's depth κ.
+        speed: Its angular speed ω.
+        torque: The constant force F along the ring.
+        mobility: μ.
+        kT: The temperature.
+
+    Returns:
+        `w_out`, `w_nc`, `w_rev`, `q_ex` and `q_hk`, each per unit time.
+    """
     concentration = ring_concentration(kappa, torque - speed / mobility, kT)
     w_rev, q_ex = concentration * speed * torque, concentration * speed**2 / mobility
     q_hk = mobility * (1 - concentration) * torque**2

@@ -18,7 +18,14 @@ from lorentz_gym.theory_baselines.lorentz.action import lagrangian_parts
 
 
 class ForceLaw:
-    """The force law of `system`'s objective, on the geometry of its density."""
+    """The equation of motion that an optimal curve obeys wherever no bound is active.
+
+    Args:
+        system: A system with a density, or its name or path. Its objective sets the Lagrangian.
+
+    Example:
+        >>> points, velocities = ForceLaw("StiffeningTrap").integrate([1], [2], [0, 0.5, 1])
+    """
 
     def __init__(self, system: SystemLike) -> None:
         system = load_system(system)
@@ -40,12 +47,27 @@ class ForceLaw:
         return np.einsum("il,ljk->ijk", np.linalg.inv(mass), lowered) / 2
 
     def christoffel(self, point: ArrayLike) -> Array:
-        """Γ^i_jk of the metric, indexed [i, j, k]."""
+        """The Christoffel symbols of the metric.
+
+        Args:
+            point: γ (m,).
+
+        Returns:
+            Γ^i_jk (m, m, m), indexed [i, j, k].
+        """
         mass, (slopes, _, _) = self._slopes(point)
         return self._christoffel(mass, slopes)
 
     def acceleration(self, point: ArrayLike, velocity: ArrayLike) -> Array:
-        """γ̈ at γ = `point` and γ̇ = `velocity`."""
+        """The right-hand side of the force law.
+
+        Args:
+            point: γ (m,).
+            velocity: γ̇ (m,).
+
+        Returns:
+            γ̈ (m,).
+        """
         mass, (mass_slopes, form_slopes, potential_slopes) = self._slopes(point)
         v = checked_point(self._system, velocity)
         force = (form_slopes - form_slopes.T) @ v - potential_slopes
@@ -54,7 +76,16 @@ class ForceLaw:
     def integrate(
         self, point: ArrayLike, velocity: ArrayLike, times: ArrayLike
     ) -> tuple[Array, Array]:
-        """γ and γ̇ (times, m) on the trajectory that has `point` and `velocity` at times[0]."""
+        """Follow a trajectory of the force law.
+
+        Args:
+            point: γ (m,) at the first of `times`.
+            velocity: γ̇ (m,) then.
+            times: Rising times (n,).
+
+        Returns:
+            γ (n, m) and γ̇ (n, m) at those times.
+        """
         system, instants = self._system, np.asarray(times, dtype=float)
         size, radius = len(system.start), system.controls.radius
         # Asking for more than a two-dimensional grid holds only makes the steps chase its noise.

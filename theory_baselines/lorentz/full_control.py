@@ -25,9 +25,16 @@ def _steering(solution: Stationary, velocity: Array) -> Array:
 def counterdiabatic_potential(
     system: SystemLike, curve: Curve, time: float
 ) -> Callable[[Array], Array]:
-    """V_t as a function of positions (n, d), with mean 0. Under U_γ + V_t, ρ follows the curve.
+    """The potential V_t that, added to U_γ, makes the density follow a curve exactly.
 
-    It is defined where the ensemble has density, and means nothing elsewhere.
+    Args:
+        system: A system with a density, or its name or path.
+        curve: γ(t).
+        time: t.
+
+    Returns:
+        A function from positions (n, d) to V_t (n,), whose mean is 0. It is defined where the
+        ensemble has density, and means nothing elsewhere.
     """
     system = load_system(system)
     solution = DensityLandscape(system).stationary(curve(time)[0])
@@ -44,7 +51,17 @@ class FullControl(NamedTuple):
 
 
 def play_full_control(system: SystemLike, curve: Curve, steps: int | None = None) -> FullControl:
-    """Play U_γ + V_t on the density. `continuous` equals the curve's predicted value."""
+    """Play U_γ + V_t on the density, as an experimenter could who shapes any potential.
+
+    Args:
+        system: A system with a density, or its name or path.
+        curve: γ(t).
+        steps: In how many held steps. By default the system's own.
+
+    Returns:
+        The value `held` of those steps, and its limit `continuous` for ever shorter ones, which
+        equals the curve's predicted value.
+    """
     system = load_system(system)
     steps = system.steps if steps is None else require_count("steps", steps)
     coarse, fine = (_held_value(system, curve, count) for count in (steps, 2 * steps))

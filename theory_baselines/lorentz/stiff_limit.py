@@ -34,7 +34,16 @@ def _force_jacobian(system: System, points: Array) -> Array:
 
 
 def stiff_housekeeping(system: SystemLike, position: ArrayLike, stiffness: float) -> float:
-    """σ_hk → μ kT tr(JᵀJ) / κ in a trap of stiffness κ, with J the antisymmetric part of ∇F."""
+    """The housekeeping rate in a very stiff, round trap.
+
+    Args:
+        system: A system, or its name or path. Only its force, mobility and kT count.
+        position: The trap's centre (d,).
+        stiffness: κ.
+
+    Returns:
+        μ kT tr(JᵀJ) / κ, where J is the antisymmetric part of ∇F.
+    """
     system = load_system(system)
     jacobian = _force_jacobian(system, np.asarray(position, dtype=float))
     return system.diffusion * float(np.square(jacobian - jacobian.T).sum()) / (4 * stiffness)
@@ -45,6 +54,12 @@ def stiff_orbit(system: SystemLike) -> StiffOrbit:
 
     The trap is taken to reach anywhere. A path does not wind round a periodic coordinate: with a
     constant force the limit of that is `bound`.
+
+    Args:
+        system: An engine, or its name or path.
+
+    Returns:
+        The `value` per unit time, the `curve` r(t), and whether the search `converged`.
     """
     system = load_system(system)
     work, fuel, _ = system.objective.without_heat

@@ -1,5 +1,6 @@
 """Climb from one held protocol to a local optimum within the bounds, by adjoint gradients."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,6 +27,8 @@ _HOPE = 4  # further windows, each as good as the last, that might yet reach the
 _SMALL_RESIDUAL = 0.1
 _PASSES = 4  # over the cycle, for one value and gradient
 _REFIT_WORK = 1.5
+_COSTLIER = 5  # times, from one grid to the next. A step that needs more is taken back.
+_CHEAP_STEP = 2e-4  # seconds
 _MARGIN = 1e-3  # inside the bounds, where a control can still leave them
 
 
@@ -152,8 +155,9 @@ class _Ascent:
         self._history.clear()
         return False
 
-    def _move_to(self, space: Representation) -> None:
-        self._orbit = WarmOrbit(resolved_orbit(space, self._protocol), self._leg.joined)
+    def _move_to(self, space: Representation, most_seconds: float = math.inf) -> None:
+        orbit = resolved_orbit(space, self._protocol, most_seconds=most_seconds)
+        self._orbit = WarmOrbit(orbit, self._leg.joined)
         self._slope = _finite(self._orbit.slope(self._protocol))
 
     def _shrink_grid(self) -> None:
@@ -163,7 +167,8 @@ class _Ascent:
             controls = self._protocol.rows_with_ends(system)[0]
             space = representation_for(system, controls, self._leg.accuracy)
             if len(space.mass) < 0.6 * len(self._orbit.space.mass):
-                self._move_to(space)
+                with contextlib.suppress(NumericalError):
+                    self._move_to(space, self._orbit.space.step_seconds)
 
     def _climb(self, caution: float) -> None:
         allowed, system = self._allowed, self._system
@@ -208,7 +213,8 @@ class _Ascent:
         if slope.value < self._slope.value and _is_finite(slope):
             return slope
         if (better := space.repaired(slope.states)) is not space:
-            orbit = resolved_orbit(better, protocol)
+            most = max(_COSTLIER * max(space.step_seconds, better.step_seconds / 4), _CHEAP_STEP)
+            orbit = resolved_orbit(better, protocol, most_seconds=most)
             self._orbit = WarmOrbit(orbit, self._leg.joined)
             self._slope = self._orbit.slope(self._protocol)
             slope = self._orbit.slope(protocol)

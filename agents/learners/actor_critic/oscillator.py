@@ -14,6 +14,7 @@ from lorentz_gym.agents.learners.checkpoint import Layers
 from lorentz_gym.agents.learners.first_guess import best_network, random_layers, refitted
 from lorentz_gym.agents.scoring.rollout import Rollout
 from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.ensembles import cheapest_backend
 from lorentz_gym.runtime.arrays import Array
 
 _PARTICLES = 256
@@ -75,7 +76,7 @@ def _demonstrations(
         return wanted[-1] + rng.normal(0, _JITTER, wanted[-1].shape)
 
     cycles = max(1, _DEMONSTRATION_STEPS / task.system.steps)
-    rollout = Rollout(task, "particles", _DEMONSTRATIONS, _PARTICLES)
+    rollout = Rollout(task, cheapest_backend(task.system), _DEMONSTRATIONS, _PARTICLES)
     rollout.brief(jittered, int(rng.integers(2**31)), cycles)
     clockless = np.concatenate(seen[_TRANSIENT:], dtype=float)
     clockless[:, -task.clocks.shape[1] :] = 0
@@ -92,7 +93,10 @@ def best_oscillator(
 ) -> Layers:
     """Imitate the best of `draws` oscillations, at `paces` times the clock's rate."""
     drawn = _random_oscillations(task, size, paces, draws, rng)
-    rollout, seed = Rollout(task, "particles", draws, _PARTICLES), int(rng.integers(2**31))
+    rollout, seed = (
+        Rollout(task, cheapest_backend(task.system), draws, _PARTICLES),
+        int(rng.integers(2**31)),
+    )
     totals = rollout.brief(drawn, seed, _TRIAL_PERIODS / min(paces), shared=True).totals
     chosen = int(np.argmax(task.system.objective.of(*totals)))
     observations, actions = _demonstrations(task, drawn, chosen, rng)
