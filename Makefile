@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
 SETUP := pyproject.toml constraints.txt
 
-.PHONY: train test lint docs lowest benchmark invariance leaderboard clients
+.PHONY: train test lint docs lowest benchmark invariance optima leaderboard clients
 
 train: .venv/.base
 	$(BIN)/python train.py $(ARGS)
@@ -35,6 +35,9 @@ benchmark: .venv/.benchmarks
 
 invariance: .venv/.dev
 	$(BIN)/python -m benchmarks.invariance $(ARGS)
+
+optima: .venv/.base
+	$(BIN)/python -m benchmarks.optima $(ARGS)
 
 leaderboard: .venv/.base
 	$(BIN)/lorentz-gym sweep --plan benchmarks/leaderboard.toml --out runs/leaderboard

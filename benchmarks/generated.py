@@ -40,7 +40,16 @@ PLANES = {
     "diamond": "2*a*abs(x - B) + 2*A*abs(y) + (x - y - b)^2/2",
     "valley": "a*A*(x^2 + y^2) + 2*abs(x + y/2 - B) - b*y",
 }
-KINDS = (*LINES, *WALLED, *RINGS, *PLANES)
+# The wider model. Here x has the mobility of its entry, and its force, bath or mass.
+WIDER: dict[str, tuple[str, dict[str, float | str]]] = {
+    "linear": ("a*A*(x - b)^2", {"mobility": 0.5}),
+    "heated": ("a*A*(x - B)^4 + x^2", {"kT": "kT*(1.5 + b/2)"}),
+    "heated vee": ("2*a*A*abs(x - B)", {"kT": "kT*(1.5 + b/2)", "mobility": 1.7}),
+    "rocked": ("a*A*cos(2*pi*x) + B*sin(4*pi*x)", {"period": 1.0, "force": "6*b", "mobility": 0.1}),
+    "swinging": ("a*A*(x - b)^2", {"mass": 0.05, "kT": "kT*(1.5 - b/2)"}),
+    "pendulum": ("a*(x - b/2)^2 - A*cos(2*x)", {"mass": 0.1}),
+}
+KINDS = (*LINES, *WALLED, *RINGS, *PLANES, *WIDER)
 
 
 @dataclass(frozen=True)
@@ -88,6 +97,9 @@ def generated(seed: int, kind: str | None = None) -> Case:
     elif kind in RINGS:
         potential, dt = RINGS[kind], dt / 8
         coordinates["x"] = {"period": 1.0, "force": f"{rng.uniform(-4, 4):.3f}"}
+    elif kind in WIDER:
+        potential, entry = WIDER[kind]
+        coordinates["x"] = dict(entry)
     elif kind in PLANES:
         potential, curl = PLANES[kind], rng.choice([0, 0.6])
         coordinates = {"x": {"force": f"{-curl}*tanh(y)"}, "y": {"force": f"{curl}*tanh(x)"}}
@@ -154,8 +166,12 @@ def shifted(case: Case, shift: float = 4321.37) -> Case:
 def in_units(case: Case, length: float = 3e-9, energy: float = 4.1e-21, time: float = 2e-4) -> Case:
     """By default in metres, joules and seconds, for a molecule."""
     case = _rewritten(case, {name: f"({name}/{length!r})" for name in case.coordinates})
+    units = {"mobility": length**2 / (energy * time), "mass": energy * (time / length) ** 2}
     coordinates = {
-        name: {key: length * float(value) for key, value in entry.items() if key != "force"}
+        name: {
+            key: value if isinstance(value, str) else units.get(key, length) * value
+            for key, value in entry.items()
+        }
         | {"force": f"{energy / length!r}*({entry['force']})"}
         for name, entry in case.coordinates.items()
     }
@@ -163,7 +179,7 @@ def in_units(case: Case, length: float = 3e-9, energy: float = 4.1e-21, time: fl
         case,
         potential=f"{energy!r}*({case.potential})",
         coordinates=coordinates,
-        mobility=case.mobility * length**2 / (energy * time),
+        mobility=case.mobility * units["mobility"],
         kT=case.kT * energy,
         dt=case.dt * time,
         durations=case.durations * time,

@@ -65,6 +65,8 @@ WAYS: dict[str, Way] = {
 
 def applies(way: str, case: Case) -> bool:
     free = all(entry.keys() <= {"force"} for entry in case.coordinates.values())
+    if "mass" in case.coordinates["x"] and way in ("cells", "idle"):
+        return False
     return (free or "rotated" not in way) and (way != "idle" or len(case.coordinates) == 1)
 
 
@@ -92,7 +94,9 @@ def outcomes(case: Case, ways: list[str]) -> Iterator[Outcome]:
 
 def ways_for(seed: int, case: Case) -> list[str]:
     """The quick ways, and in turn one of the slow ones: each new formula compiles a kernel."""
-    quick, slow = list(WAYS)[:4], [way for way in list(WAYS)[4:] if applies(way, case)]
+    quick, slow = (
+        [w for w in ways if applies(w, case)] for ways in (list(WAYS)[:4], list(WAYS)[4:])
+    )
     if len(case.coordinates) == 2:
         quick = [quick[seed // len(forms.KINDS) % 4]]
     return [*quick, slow[(seed + seed // len(forms.KINDS)) % len(slow)]]
@@ -100,7 +104,7 @@ def ways_for(seed: int, case: Case) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--systems", type=int, default=207)
+    parser.add_argument("--systems", type=int, default=203)
     parser.add_argument("--first-seed", type=int, default=1000)
     args = parser.parse_args()
     counts: collections.Counter[str] = collections.Counter()

@@ -1,7 +1,8 @@
 """The same control step in numpy, JAX and torchsde: Heun's method, float32, equal substeps.
 
 Each peer returns W_out, W_nc and the observed moments of every environment. None adds the
-zero-mean noise term of W_nc, which our kernel does, so they have a little less to do.
+zero-mean noise term of W_nc or follows any other flow, as our kernel does, so they have a little
+less to do. With inertia they take Heun's method in position and velocity, and draw half our noise.
 """
 
 import math
@@ -39,12 +40,18 @@ class Formulas:
         self.energy = compiled([equations.potential])
         self.rates = compiled([*equations.drift, equations.input_power])
         self.observed = compiled([equations.potential, *equations.moments])
+        self.noisy = np.flatnonzero(system.most_diffusions).tolist()
+        self.spreads = compiled([sympy.sqrt(2 * equations.axes[i].diffusion) for i in self.noisy])
 
     def heun(
-        self, x: list[Any], w_nc: Any, controls: Any, kicks: Any, h: float
+        self, x: list[Any], w_nc: Any, controls: Any, normals: Any, h: float
     ) -> tuple[list[Any], Any]:
         *drift, power = self.rates(x, controls)
-        kicked = [position + kick for position, kick in zip(x, kicks, strict=True)]
+        kicked = list(x)
+        for axis, spread, normal in zip(
+            self.noisy, self.spreads(x, controls), normals, strict=True
+        ):
+            kicked[axis] = x[axis] + spread * math.sqrt(h) * normal
         *later, later_power = self.rates(
             [k + h * f for k, f in zip(kicked, drift, strict=True)], controls
         )
@@ -66,16 +73,14 @@ def numpy_peer(system: System, envs: int, particles: int, substeps: int) -> Step
         np.random.Generator(np.random.SFC64(0)),
     )
     positions, energy = _start(system, envs, particles)
-    x, spread = list(positions), math.sqrt(2 * system.diffusion * h)
+    x, shape = list(positions), (len(formulas.noisy), envs, particles)
 
     def step(controls: np.ndarray) -> np.ndarray:
         nonlocal x, energy
         held, w_nc = controls.T[..., None].astype(np.float32), np.zeros_like(x[0])
         w_out = energy - formulas.energy(x, held)[0].mean(1)
         for _ in range(substeps):
-            x, w_nc = formulas.heun(
-                x, w_nc, held, spread * rng.standard_normal(positions.shape, np.float32), h
-            )
+            x, w_nc = formulas.heun(x, w_nc, held, rng.standard_normal(shape, np.float32), h)
         energy, *moments = (values.mean(1) for values in formulas.observed(x, held))
         return np.array([w_out, w_nc.mean(1), *moments])
 
@@ -88,7 +93,7 @@ def jax_peer(system: System, envs: int, particles: int, substeps: int) -> Step:
 
     formulas, h = Formulas(system, jnp), system.dt / substeps
     positions, energy = _start(system, envs, particles)
-    spread = math.sqrt(2 * system.diffusion * h)
+    shape = (len(formulas.noisy), envs, particles)
 
     @jax.jit
     def advance(state: Any, held: Any) -> tuple[Any, Any]:
@@ -96,9 +101,7 @@ def jax_peer(system: System, envs: int, particles: int, substeps: int) -> Step:
         key, *keys = jax.random.split(key, 1 + substeps)
 
         def substep(carry: Any, key: Any) -> tuple[Any, None]:
-            return formulas.heun(
-                *carry, held, spread * jax.random.normal(key, positions.shape), h
-            ), None
+            return formulas.heun(*carry, held, jax.random.normal(key, shape), h), None
 
         w_out = energy - formulas.energy(x, held)[0].mean(1)
         (x, w_nc), _ = jax.lax.scan(substep, (x, jnp.zeros_like(x[0])), jnp.stack(keys))
@@ -123,7 +126,7 @@ def torchsde_peer(system: System, envs: int, particles: int, substeps: int) -> S
     positions, energy = (torch.from_numpy(array) for array in _start(system, envs, particles))
     # One row for each coordinate and one for W_nc, so that every formula runs on contiguous memory.
     state = torch.cat([positions.flatten(1), torch.zeros(1, envs * particles)])
-    noise = torch.tensor([math.sqrt(2 * system.diffusion)] * d + [0.0])[:, None].expand_as(state)
+    noise = torch.zeros(d + 1, envs, particles)
 
     class Langevin:
         noise_type, sde_type, held = "diagonal", "stratonovich", torch.empty(0)
@@ -135,7 +138,7 @@ def torchsde_peer(system: System, envs: int, particles: int, substeps: int) -> S
             )
 
         def g(self, t: Any, y: Any) -> Any:
-            return noise
+            return noise.flatten(1)
 
     class FreshNoise:
         """Fixed steps never revisit a time, so torchsde's Brownian tree would only slow it."""
@@ -144,7 +147,8 @@ def torchsde_peer(system: System, envs: int, particles: int, substeps: int) -> S
         increments = torch.zeros_like(state)
 
         def __call__(self, start: Any, end: Any) -> Any:
-            self.increments[:d].normal_(0, math.sqrt(end - start))
+            for axis in formulas.noisy:
+                self.increments[axis].normal_(0, math.sqrt(end - start))
             return self.increments
 
     sde, brownian = Langevin(), FreshNoise()
@@ -156,6 +160,8 @@ def torchsde_peer(system: System, envs: int, particles: int, substeps: int) -> S
         sde.held = torch.from_numpy(controls.T[..., None].astype(np.float32))
         w_out = energy - formulas.energy(state[:d].view(d, envs, particles), sde.held)[0].mean(1)
         state[d] = 0
+        for axis, spread in zip(formulas.noisy, formulas.spreads([0] * d, sde.held), strict=True):
+            noise[axis] = spread
         state = torchsde.sdeint(sde, state, times, brownian, "heun", h)[1]
         *x, w_nc = state.view(d + 1, envs, particles)
         energy, *moments = (values.mean(1) for values in formulas.observed(x, sde.held))

@@ -15,11 +15,14 @@ import numpy as np
 
 from benchmarks.peers import PEERS, Step
 from benchmarks.timing import seconds_per_call
+from lorentz_gym import load_system
+from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.physics.protocol_shapes import circle
 
 ENVS, PARTICLES = 64, 1024
 USER_SYSTEM = Path(__file__).parents[1] / "examples" / "three_rotors.toml"
 SYSTEMS = {"Ring": 10, "F1Motor": 10, "Vortex": 8, "ActiveBrownian": 8, USER_SYSTEM: 8}
+SYSTEMS |= dict.fromkeys(BUILT_IN[BUILT_IN.index("HeatEngine") :], 8)
 Row = tuple[Any, ...]
 
 
@@ -71,8 +74,9 @@ def against_peers() -> Iterator[Row]:
         "physics differs by",
     )
     for source, target in SYSTEMS.items():
-        envs: Any = batch(source)
-        system, substeps = envs.system, envs.substeps
+        system = load_system(source)  # a transition is made long, since no peer ever resets
+        envs: Any = batch(system, **({"steps": 10**5} if system.is_transition else {}))
+        substeps = envs.substeps
         rows = np.repeat(circle(system, 0.6).controls[:, None], ENVS, axis=1)
         steps = {name: peer(system, ENVS, PARTICLES, substeps) for name, peer in PEERS.items()}
         steps["ours"] = _ours(envs)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from lorentz_gym.envs.step_count import STEP_COUNT
 from lorentz_gym.envs.task import OBSERVATION_LIMIT, Task
 from lorentz_gym.physics.ensembles import default_backend, make_ensembles
+from lorentz_gym.physics.objective import BONUS
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.compiler import compile_file
@@ -31,7 +32,8 @@ def _kernels() -> ModuleType:
 class Episodes:
     """Results are left in `observations`, `ledger` and `steps`, which each call overwrites.
 
-    The rows of `ledger` are the reward, then ENERGIES, with one column for each member.
+    `ledger` has a column for each member. Its rows are the reward, the totals (W_out, W_nc, Q_out
+    and any further flows) and ⟨U⟩. `info_rows` says which of them a step's `info` shows.
     """
 
     def __init__(
@@ -43,7 +45,11 @@ class Episodes:
         self.systems = [system] * count
         self.steps = np.zeros(count, np.int64)
         self.controls = np.tile(system.start, (count, 1))
-        self.ledger = np.zeros((1 + len(ENERGIES), count))
+        self.ledger = np.zeros((2 + system.equations.first_moment, count))
+        self.info_rows = dict(zip(ENERGIES, (1, 2, 3, -1), strict=True))
+        if len(system.equations.flows) > 1:
+            self.info_rows["bonus"] = 1 + BONUS
+        self._entropies = np.zeros(count)  # at the reset, if the objective needs them
         self.observations = np.zeros((count, *task.observation_space().shape), np.float32)
         self._bounds = np.empty((count, 3, len(system.start)))
         self._objectives = np.empty((count, len(system.objective)))
@@ -89,6 +95,9 @@ class Episodes:
         self.controls[members] = self._starts[members]
         self.ensembles.advance(members, self.controls, 0.0)
         self._record(members, False)
+        for member in members if self._last_step else ():
+            if self.systems[member].entropy_weight:
+                self._entropies[member] = self.ensembles.entropy(member)
 
     def checked_actions(self, actions: ArrayLike, shape: tuple[int, ...]) -> Array:
         """`actions` as one row for each member, if they have `shape`. Use it at once."""
@@ -137,13 +146,19 @@ class Episodes:
         )
 
     def _finish(self, members: Array) -> None:
-        """A transition's last step includes the jump to its final control."""
+        """A transition's last step includes the jump to its last control, and any final bonus."""
         last_step = self.ledger[:-1, members]
         self.controls[members] = self._ends[members]
         self.ensembles.advance(members, self.controls, 0.0)
         _kernels().account(members, self.ensembles.readings, self._objectives, self.ledger)
         self.ledger[:-1, members] += last_step
         self._unstarted.update(members.tolist())
+        equations = self.task.system.equations
+        for member in members if len(equations.flows) > 1 else ():
+            earned = 0 if equations.final is None else self.ensembles.readings[member, -1]
+            if weight := self.systems[member].entropy_weight:
+                earned += weight * (self.ensembles.entropy(member) - self._entropies[member])
+            self.ledger[[0, 1 + BONUS], member] += earned
 
     def _reference_rewards(self, members: Array) -> Array | list[float]:
         """What each member's reference earned in the step that was just taken."""

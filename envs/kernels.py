@@ -6,7 +6,8 @@ from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.compiler import entry_point
 
 CENTRE, RADIUS, BALL = range(3)
-REWARD, W_OUT, W_NC, Q_OUT, ENERGY = range(5)
+REWARD, W_OUT, W_NC, Q_OUT, BONUS = range(5)  # any further flows follow, and last comes ⟨U⟩
+ENERGY = -1
 
 
 @entry_point("b1(i8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, ::1])")
@@ -40,6 +41,10 @@ def account(members: Array, readings: Array, objectives: Array, ledger: Array) -
             + objectives[member, 2] * q_out
         )
         ledger[W_OUT, member], ledger[W_NC, member], ledger[Q_OUT, member] = w_out, w_nc, q_out
+        for row in range(BONUS, len(ledger) - 1):
+            ledger[row, member] = readings[member, row - 1]
+        if len(ledger) > BONUS + 1:
+            ledger[REWARD, member] += ledger[BONUS, member]
         ledger[ENERGY, member] = relaxed
 
 
@@ -68,19 +73,20 @@ def record(
     if stepped:
         account(members, readings, objectives, ledger)
     latest = 0
-    first_clock, moments = observations.shape[1] - clocks.shape[1], readings.shape[1] - 3
+    first_clock, first_moment = observations.shape[1] - clocks.shape[1], len(ledger) - 2
+    moments = first_clock - controls.shape[1]
     for member in members:
         if stepped:
             steps[member] += 1
         else:
             steps[member] = 0
-            for row in range(ENERGY):
+            for row in range(len(ledger) - 1):
                 ledger[row, member] = 0.0
             ledger[ENERGY, member] = readings[member, 1]
         latest = max(latest, steps[member])
         for k in range(first_clock):
             if k < moments:
-                value = readings[member, 3 + k]
+                value = readings[member, first_moment + k]
             else:
                 i = k - moments
                 value = (controls[member, i] - bounds[member, CENTRE, i]) / bounds[

@@ -73,7 +73,7 @@ class Renderer:
         x = np.linspace(self._low, self._high, 200)
         axes.plot(x, self._system.potential(x, control), color="black")
         axes.set(ylim=self._energy_range, ylabel="potential U")
-        if (force := self._system.force(x[10::20])[:, 0]).any():
+        if (force := self._system.force(x[10::20], control)[:, 0]).any():
             height = np.full(len(force), np.interp(0.94, [0, 1], self._energy_range))
             axes.quiver(x[10::20], height, force, 0 * force, color=_FORCE, pivot="middle")
             axes.text(0.01, 0.86, "force F", color=_FORCE, transform=axes.transAxes)
@@ -95,7 +95,7 @@ class Renderer:
         energies = np.ma.minimum(energies, energies.min() + ceiling)  # or a core takes every level
         axes.contourf(x, y, energies, 14, cmap="Blues_r", alpha=0.7)
         sparse = points[2::5, 2::5].reshape(-1, self._system.dimension)
-        if (force := self._system.force(sparse)[:, :2]).any():
+        if (force := self._system.force(sparse, control)[:, :2]).any():
             axes.quiver(*sparse[:, :2].T, *force.T, color=_FORCE, pivot="middle", angles="xy")
         axes.plot(
             *positions[:2, :_DOTS],

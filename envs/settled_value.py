@@ -36,12 +36,12 @@ class _Estimator:
             self._objectives[member] = systems[member].objective
 
     def add(self, members: Array, energies: Array) -> Array:
-        """Take one step's W_out, W_nc and Q_out (3, count). Returns the values, NaN if unknown."""
+        """From a step's W_out, W_nc, Q_out and bonus (4, count), the values, or NaN if unknown."""
         system, members = self._system, np.flatnonzero(members)
-        w_out, w_nc, q_out = energies[:, members]
+        w_out, w_nc, q_out, bonus = energies[:, members]
         if not system.is_transition:
             w_out = w_nc - q_out  # the same in the long run, and free of stored energy
-        gains = (self._objectives[members].T * [w_out, w_nc, q_out]).sum(0)
+        gains = (self._objectives[members].T * [w_out, w_nc, q_out]).sum(0) + bonus
         self._gains[members, self._steps[members] % self._gains.shape[1]] = gains
         self._steps[members] += 1
         for member in members[self._steps[members] % system.steps == 0]:
@@ -152,7 +152,7 @@ class VectorSettledValue(VectorWrapper):
 
 
 def _energies(info: dict[str, Any]) -> Array:
-    return np.array([info[name] for name in ENERGIES[:3]])
+    return np.array([*(info[name] for name in ENERGIES[:3]), info.get("bonus", 0 * info["w_nc"])])
 
 
 def _systems(env: Any) -> Sequence[System]:

@@ -107,7 +107,7 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
         self._apply(self._parameters.systems(options or {}, [0]))
         super().reset(seed=seed)
         self._episodes.reset(self._episodes.everyone, [self.np_random])
-        return self._episodes.observations[0].copy(), _report(self._episodes.ledger)[1]
+        return self._episodes.observations[0].copy(), self._report()[1]
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Jump to a control, and hold it for `dt`.
@@ -118,11 +118,12 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
         Returns:
             The observation, the reward, whether a transition has ended, whether the episode is
             cut short, and `info`: the step's `w_out`, `w_nc` and `q_out`, and the `energy` ⟨U⟩.
+            If the objective has more than those, the rest of the reward is its `bonus`.
         """
         episodes = self._episodes
         episodes.step(episodes.everyone, episodes.checked_actions(action, self._shape))
         steps = episodes.steps.item()
-        reward, info = _report(episodes.ledger)
+        reward, info = self._report()
         observation = episodes.observations[0].copy()
         return observation, reward, steps >= self._terminate_at, steps >= self._truncate_at, info
 
@@ -130,7 +131,6 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
         """An RGB image (384, 512, 3) of potential, force and ensemble, if `render_mode` is set."""
         return self._frame(0) if self.render_mode else None
 
-
-def _report(ledger: Array) -> tuple[float, dict[str, float]]:
-    reward, w_out, w_nc, q_out, energy = ledger.ravel().tolist()
-    return reward, {"w_out": w_out, "w_nc": w_nc, "q_out": q_out, "energy": energy}
+    def _report(self) -> tuple[float, dict[str, float]]:
+        rows = self._episodes.ledger.ravel().tolist()
+        return rows[0], {name: rows[row] for name, row in self._episodes.info_rows.items()}

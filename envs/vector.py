@@ -11,15 +11,12 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from lorentz_gym.envs.base import METADATA, BaseEnv
-from lorentz_gym.envs.episodes import ENERGIES
 from lorentz_gym.envs.keywords import Keywords
 from lorentz_gym.envs.task import PARTICLES
 from lorentz_gym.physics.catalog import SystemLike
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, require_choice
-
-_MASKS = tuple(f"_{name}" for name in ENERGIES)
 
 
 class LorentzVectorEnv(BaseEnv, VectorEnv[Array, Any, Array]):
@@ -187,12 +184,10 @@ class LorentzVectorEnv(BaseEnv, VectorEnv[Array, Any, Array]):
         return {**final, **{f"_{key}": done.copy() for key in final}, **self._info(self._all)}
 
     def _info(self, mask: Array) -> dict[str, Any]:
-        values = self._episodes.ledger[1:]
-        info = dict(
-            zip(ENERGIES, values.copy() if mask is self._all else values * mask, strict=True)
-        )
-        for name in _MASKS:
-            info[name] = mask.copy()
+        ledger, info = self._episodes.ledger, {}
+        values = ledger.copy() if mask is self._all else ledger * mask
+        for name, row in self._episodes.info_rows.items():
+            info[name], info["_" + name] = values[row], mask.copy()
         return info
 
     def render(self) -> Any:

@@ -17,8 +17,8 @@ class Ensembles(Protocol):
     """A batch of independent ensembles of one system."""
 
     substeps: int  # in a control step, for the member that takes most
-    # One row per member, from its last `advance`: ⟨U⟩ after the jump, ⟨U⟩ at the end, W_nc,
-    # and then the observed moments at the end.
+    # One row per member, from its last `advance`: ⟨U⟩ after the jump, ⟨U⟩ at the end, the flows,
+    # and then the observables at the end. See `Equations`.
     readings: Array
 
     def reset(self, member: int, rng: np.random.Generator) -> None:
@@ -32,6 +32,9 @@ class Ensembles(Protocol):
 
     def advance(self, members: Array, controls: Array, duration: float) -> None:
         """Jump `members` to their rows of `controls` (count, m), and hold for `duration` ≥ 0."""
+
+    def entropy(self, member: int) -> float:
+        """−⟨ln ρ⟩ of one member."""
 
     def positions(self, member: int) -> Array:
         """Positions (d, n) that show one member's ensemble."""
@@ -69,8 +72,10 @@ def make_ensembles(
         return DensityEnsembles(system, count, threads)
     from lorentz_gym.physics.particles.bias import measured_scheme
     from lorentz_gym.physics.particles.ensemble import ParticleEnsembles
+    from lorentz_gym.physics.particles.entropy import require_entropy
     from lorentz_gym.physics.particles.start import stationary_sampler
 
+    require_entropy(system, particles)
     ensembles = ParticleEnsembles(
         system, count, particles, stationary_sampler, threads, measured_scheme
     )

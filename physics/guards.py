@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from lorentz_gym.physics.objective import BONUS, Q_OUT
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import NumericalError
@@ -14,21 +15,29 @@ _SLACK = 0.01  # of the energies, for the bias that standard errors do not cover
 
 
 def check_second_law(
-    system: System, totals: Array, errors: Array, entropy_gain: float | None = None
+    system: System,
+    totals: Array,
+    errors: Array,
+    entropy_gain: float | None = None,
+    bath_entropy: float | None = None,
 ) -> None:
-    """Refuse W_out, W_nc and Q_out (3,) that break it by more than their standard `errors`.
+    """Refuse W_out, W_nc and Q_out that break it by more than their standard `errors`.
 
-    Over a cycle Q_out ≥ 0, and over a transition Q_out ≥ −kT times the ensemble's `entropy_gain`.
-    Where that is not known and there is no force, W_out ≤ −ΔF.
+    The entropy of the baths, which at one temperature is Q_out / kT, may fall by no more than the
+    ensemble's `entropy_gain`. Over a cycle that is 0, which is Carnot's limit too. Where it is not
+    known and nothing drives the system, W_out ≤ −ΔF.
     """
-    w_out, _, q_out = totals
+    (w_out, _, q_out), kT = totals[:3], system.coldest
     thermal = system.thermal_value()
-    slack = (_SLACK if any(errors) else _SLACK / 10) * (np.abs(totals).max() + thermal)
-    if not system.is_transition or entropy_gain is not None:
-        least = -system.kT * (entropy_gain or 0)
-        broken = not q_out >= least - _SIGMAS * errors[2] - slack
-        claim = f"Q_out = {q_out:.6g}, where it allows no less than {least:.6g}"
-    elif not system.equations.has_force and (most := _most_work(system)) is not None:
+    slack = (_SLACK if any(errors) else _SLACK / 10) * (np.abs(totals[:3]).max() + thermal)
+    if system.equations.is_isothermal:
+        bath_entropy = q_out / kT
+    if bath_entropy is not None and (not system.is_transition or entropy_gain is not None):
+        production = bath_entropy + (entropy_gain or 0)
+        noise = np.sum(errors[Q_OUT:BONUS]) + np.sum(errors[BONUS + 1 :])
+        broken = not kT * production >= -_SIGMAS * noise - slack
+        claim = f"Q_out = {q_out:.6g} and an entropy production of {production:.6g}"
+    elif _is_passive(system) and (most := _most_work(system)) is not None:
         broken = not w_out <= most + _SIGMAS * errors[0] + slack
         claim = f"W_out = {w_out:.6g}, where it allows no more than {most:.6g}"
     else:
@@ -38,6 +47,12 @@ def check_second_law(
             f"The result for {system.name} breaks the second law, with {claim}. That is a "
             "numerical fault. Try a shorter dt, and please report it with the system."
         )
+
+
+def _is_passive(system: System) -> bool:
+    return (
+        system.is_transition and system.equations.is_isothermal and not system.equations.has_force
+    )
 
 
 @functools.lru_cache(maxsize=32)

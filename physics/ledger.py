@@ -1,43 +1,36 @@
-"""The energy ledger of a protocol, on either back end."""
+"""Where the energy went, and how much entropy that made."""
 
-import contextlib
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from lorentz_gym.physics.catalog import SystemLike, load_system
-from lorentz_gym.physics.density.cells.pair import Cells
-from lorentz_gym.physics.density.fitting import FINE, STANDARD
-from lorentz_gym.physics.density.orbit import Orbit, confirmed_orbit, fitted_orbit, resolved_orbit
-from lorentz_gym.physics.ensembles import BACKENDS, default_backend
 from lorentz_gym.physics.guards import check_second_law
-from lorentz_gym.physics.protocol import Protocol
-from lorentz_gym.physics.survey import survey_all
+from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
-from lorentz_gym.runtime.errors import NumericalError, require_choice
-from lorentz_gym.runtime.progress import Progress, silent
 from lorentz_gym.runtime.results import Result
-from lorentz_gym.runtime.threads import map_threads, thread_count
 
-_FEWEST_FOR_ERRORS = 64  # particles, below which a standard error is itself a guess
+_ENERGIES = ("w_out", "w_nc", "q_out", "w_rev", "q_ex", "q_hk")
+_CLEAR = 3  # standard errors, past which the sign of a heat is known
 
 
 @dataclass(frozen=True, repr=False)
 class Ledger(Result):
     """Where the energy went: per unit time for an engine, and in total for a transition.
 
-    The last three split the others. Over a cycle W_out = W_rev − Q_ex, W_nc = W_rev + Q_hk and
-    Q_out = Q_ex + Q_hk. They need the density, and are None where it has not resolved them.
+    W_rev, Q_ex and Q_hk split the first three. Over a cycle W_out = W_rev − Q_ex,
+    W_nc = W_rev + Q_hk and Q_out = Q_ex + Q_hk. They need the density of an overdamped system at
+    one fixed temperature. Whatever is not defined, or was not resolved, is None.
 
     Attributes:
         w_out: The work extracted through the controls.
         w_nc: The work done by the non-conservative force.
-        q_out: The heat given to the bath.
+        q_out: The heat given to the baths.
         w_rev: The reversible work.
         q_ex: The excess heat, which is due to changing the density.
         q_hk: The housekeeping heat, which is due to the currents that remain.
+        entropy_production: That of the ensemble and the baths together, in units of k_B.
+        q_in: The heat taken from the baths, summed over each bath and row where it is positive.
     """
 
     w_out: float
@@ -46,179 +39,90 @@ class Ledger(Result):
     w_rev: float | None = None
     q_ex: float | None = None
     q_hk: float | None = None
-
-    @staticmethod
-    def measured(totals: Array, errors: Array, parts: Sequence[float] = ()) -> "Ledger":
-        """A ledger whose efficiency is None if the work put in is lost in its error.
-
-        Args:
-            totals: W_out, W_nc and Q_out.
-            errors: Their standard errors.
-            parts: W_rev, Q_ex and Q_hk, if they are known.
-
-        Returns:
-            The ledger.
-        """
-        put_in = 1 if totals[1] > 0 else 0
-        clear = abs(totals[put_in]) > 4 * errors[put_in] and abs(totals[1]) > errors[1]
-        return (Ledger if clear else _LedgerWithoutInput)(*map(float, (*totals, *parts)))
+    entropy_production: float | None = None
+    q_in: float | None = None
 
     @property
     def efficiency(self) -> float | None:
-        """Work out over work in: W_out / W_nc for a motor, W_nc / W_out when driven backwards.
+        """What comes out over what goes in, or None where that has no meaning.
 
-        None unless one of the two goes in and the other, no larger, comes out. More can come out
-        of a transition, which then spends what was stored.
+        It is W_out / W_nc for a motor, and W_nc / W_out for one that is driven backwards. For a
+        heat engine it is W_out / Q_in, where work against a load, −W_nc, counts as work out. More
+        can come out of a transition than goes in, as it spends what was stored: then it is None.
         """
         if self.w_nc > 0 and 0 <= self.w_out <= self.w_nc:
             return self.w_out / self.w_nc
         return self.w_nc / self.w_out if self.w_out <= self.w_nc < 0 else None
 
+    def __repr__(self) -> str:
+        return "Ledger(" + super().__repr__().partition("(")[2]
 
-class _LedgerWithoutInput(Ledger):
+
+class _WithoutInput(Ledger):
     @property
     def efficiency(self) -> None:
         return None
 
-    def __repr__(self) -> str:
-        return repr(Ledger(**vars(self)))
+
+class _OfHeatEngine(Ledger):
+    @property
+    def efficiency(self) -> float | None:
+        return (self.w_out - self.w_nc) / self.q_in if self.q_in else None
 
 
-@dataclass(frozen=True, repr=False)
-class Evaluation(Result):
-    """What a protocol yields.
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """What a ledger is made from, per unit time for an engine.
 
     Attributes:
-        value: The objective: per unit time for an engine, and in total for a transition.
-        stderr: Its standard error, which is 0 on the density.
-        ledger: The energies behind it.
-        work_samples: On particles, each one's W_out (particles,) over the transition, or over the
-            measured cycles.
+        totals: W_out, W_nc, Q_out and any further flows.
+        errors: Their standard errors.
+        controls: Those of each row (rows, m).
+        heats: Each row's share of the heat to each bath (rows, baths).
+        heat_variances: Of those. None if the rows are too noisy, or too mixed, to give Q_in.
+        entropy_gain: The ensemble's, if it is known.
+        resolution: The least energy that means anything.
     """
 
-    value: float
-    stderr: float
-    ledger: Ledger
-    work_samples: Array | None = field(default=None, repr=False, compare=False)
+    totals: Array
+    errors: Array
+    controls: Array
+    heats: Array
+    heat_variances: Array | float | None = 0.0
+    entropy_gain: float | None
+    resolution: float = 0.0
 
 
-def evaluate_protocol(
-    system: SystemLike,
-    protocol: Protocol,
-    *,
-    backend: str | None = None,
-    particles: int = 65_536,
-    cycles: int = 4,
-    seed: int = 0,
-    split: bool = True,
-    progress: Progress = silent,
-) -> Evaluation:
-    """Play a protocol on its own time grid: a transition once, an engine in its periodic state.
-
-    Args:
-        system: A system, a built-in name or a path.
-        protocol: The controls, and how long each is held.
-        backend: "density" or "particles". By default the density, if the system has one.
-        particles: The number of trajectories, on particles.
-        cycles: How many settled cycles of an engine are measured, on particles.
-        seed: Seeds the particles.
-        split: Whether to find W_rev, Q_ex and Q_hk on the density. They cost more than the rest.
-        progress: Is called now and then with a few words on what is being done.
-
-    Returns:
-        The value, its standard error and the ledger.
-
-    Raises:
-        NumericalError: If the result could not be confirmed, or breaks the second law.
-
-    Example:
-        ```python
-        ramp = Protocol(np.linspace(0, 5, 100), 0.01)
-        evaluate_protocol("MovingTrap", ramp).value
-        ```
-    """
-    system = load_system(system)
-    backend = backend or default_backend(system)
-    require_choice("back end", backend, BACKENDS)
-    protocol.check(system)
-    if backend == "density":
-        progress("playing the density")
-        orbit = confirmed_orbit(system, protocol)
-        check_second_law(system, orbit.totals, np.zeros(3), orbit.entropy_gain)
-        parts = _checked_split(orbit, progress) if split else ()
-        errors = np.full(3, max(orbit.space.agreement, 1e-9) * orbit.thermal_value / 10)
-        return Evaluation(orbit.value, 0.0, Ledger.measured(orbit.totals, errors, parts))
-
-    from lorentz_gym.physics.particles.evaluation import trajectory_energies  # imports numba
-
-    energies = trajectory_energies(system, protocol, particles, cycles, seed, progress)
-    rates = energies if system.is_transition else energies / (cycles * protocol.duration)
-    values, root = system.objective.of(*rates), math.sqrt(rates.shape[1])
-    totals, errors = rates.mean(1), rates.std(1, ddof=1) / root
-    if len(values) >= _FEWEST_FOR_ERRORS:
-        check_second_law(system, totals, errors)
-    ledger = Ledger.measured(totals, errors)
-    return Evaluation(float(values.mean()), float(values.std(ddof=1)) / root, ledger, energies[0])
+def checked_ledger(
+    system: System, found: Measurement, parts: Sequence[float] = (), guarded: bool = True
+) -> Ledger:
+    """The ledger, with W_rev, Q_ex and Q_hk as `parts`. If `guarded`, it obeys the second law."""
+    totals, gain = found.totals, found.entropy_gain
+    bath_entropy = float((found.heats / system.temperatures(found.controls)).sum())
+    if guarded:  # an estimate from particles is too rough to refuse anything by
+        known = None if found.errors.any() else gain
+        check_second_law(system, totals, found.errors, known, bath_entropy)
+    q_in = None
+    if found.heat_variances is not None:
+        variances = np.broadcast_to(found.heat_variances, found.heats.shape)
+        q_in = sum(map(_positive_part, -found.heats.T, variances.T))
+    errors = np.maximum(found.errors, found.resolution)
+    if not system.equations.is_isothermal and totals[0] - totals[1] > 4 * errors[:2].sum():
+        kind: type[Ledger] = _WithoutInput if system.is_transition else _OfHeatEngine
+    else:
+        put_in = 1 if totals[1] > 0 else 0
+        clear = abs(totals[put_in]) > 4 * errors[put_in] and abs(totals[1]) > errors[1]
+        kind = Ledger if clear else _WithoutInput
+    energies = zip(_ENERGIES, map(float, (*totals[:3], *parts)), strict=False)
+    production = None if gain is None else bath_entropy + gain
+    return kind(**dict(energies), entropy_production=production, q_in=q_in)
 
 
-def _checked_split(confirmed: Orbit, progress: Progress) -> Sequence[float]:
-    """The split, unless the identities show that even a finer grid has not resolved it."""
-    system, protocol, totals = confirmed.space.system, confirmed.protocol, confirmed.totals
-    progress("splitting the heat")
-    if not system.equations.has_force or system.periods == (None,):  # no current can circulate
-        return totals[1], totals[2] + system.kT * confirmed.entropy_gain, 0
-    with contextlib.suppress(NumericalError):
-        on_cells = isinstance(confirmed.space, Cells)
-        orbit = fitted_orbit(system, protocol, STANDARD if on_cells else FINE)
-        for _ in range(2):
-            w_rev, q_ex, q_hk = split_energies(orbit)
-            gaps = [
-                w_rev + q_hk - totals[1],
-                0 if system.is_transition else w_rev - q_ex - totals[0],
-            ]
-            if np.abs(gaps).max() <= 1e-3 * (abs(w_rev) + q_ex + q_hk + 1e-3 * orbit.thermal_value):
-                return w_rev, q_ex, q_hk
-            orbit = resolved_orbit(orbit.space.finer(), protocol, orbit)
-    return ()
-
-
-def split_energies(orbit: Orbit, emphasis: Array | None = None) -> Array:
-    """W_rev, Q_ex and Q_hk, each from its own definition.
-
-    With V solved from ∂ρ/∂t = μ ∇·(ρ ∇V) and v the local mean velocity, their rates are
-    −μ ⟨F·∇V⟩, μ ⟨|∇V|²⟩ and ⟨|v + μ ∇V|²⟩ / μ. `emphasis` weights an engine's rows.
-    """
-    space, system = orbit.space, orbit.space.system
-    relaxation = survey_all(system).stiffness.max()
-    if isinstance(space, Cells):  # a kink has no stiffness to go by, and a core too much
-        relaxation = (64 if system.dimension == 1 else 4) / np.median(orbit.protocol.durations)
-
-    def over_row(row: int) -> Array:
-        fields, total = orbit.fields[row], np.zeros(3)
-        times, weights = _quadrature(orbit.durations[row], relaxation, system.dimension == 1)
-        repeated = np.repeat(fields[None], len(times), axis=0)
-        states = space.play(orbit.states[row], repeated, np.diff(times, prepend=0))[0][1:]
-        for state, weight in zip(states, weights, strict=True):
-            total += weight * space.split_rates(fields, state)
-        if isinstance(space, Cells):
-            # After a jump its rate can be singular, so Q_ex is the rest of the entropy production.
-            before, after, w_nc = orbit.energies[row]
-            gain = space.entropy(orbit.states[row + 1]) - space.entropy(orbit.states[row])
-            total[1] = w_nc + before - after + system.kT * gain - total[2]
-        return total
-
-    rows = np.flatnonzero(orbit.durations).tolist()
-    parts = np.array(map_threads(over_row, rows, thread_count() if system.dimension > 1 else 1))
-    if system.is_transition:
-        return parts.sum(0)
-    emphasis = np.ones(len(rows)) if emphasis is None else emphasis
-    return emphasis @ parts / (emphasis @ orbit.durations)
-
-
-def _quadrature(duration: float, relaxation: float, cheap: bool) -> tuple[Array, Array]:
-    """Gauss nodes on panels that double in length, to follow the relaxation after a jump."""
-    panels = 1 + max(0, math.ceil(math.log2(duration * relaxation / 2 + 1e-300)))
-    edges = duration * np.array([0, *2.0 ** np.arange(1 - panels, 1)])
-    nodes, weights = np.polynomial.legendre.leggauss(6 if cheap else 3)
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+def _positive_part(heats: Array, variances: Array) -> float:
+    """Noise alone has a positive part, so rows are merged until the sign of their sum is clear."""
+    total = heat = variance = 0.0
+    for more, spread in zip(heats.tolist(), variances.tolist(), strict=True):
+        heat, variance = heat + more, variance + spread
+        if heat**2 > _CLEAR**2 * variance:
+            total, heat, variance = total + max(heat, 0), 0.0, 0.0
+    return total + max(heat, 0)

@@ -44,7 +44,7 @@ def features(system: System) -> Features:
 
     def errors(first: Array, last: Array, controls: Array) -> tuple[Array, Array]:
         """The trapezoid rule's error on each segment, and the part of it that is unseen."""
-        ends = function(np.array([first, last]), controls) / system.kT
+        ends = function(np.array([first, last]), controls) / system.coldest
         predicted = (ends[..., 1:] * (last - first)).sum(-1)
         error = np.abs(ends[1, :, 0] - ends[0, :, 0] - predicted.mean(0))
         error = np.nan_to_num(error - 1e-12 * np.abs(ends[..., 0]).max(0), posinf=0)
@@ -86,7 +86,7 @@ def _segments(region: Survey) -> tuple[Array, Array, Array, Array]:
     )
     # Not exactly on a landmark, where a formula may take a value that it has nowhere else.
     first, last = (np.clip(first + share * way, *system.walls) for share in (-1e-6, 1))
-    return first, last, controls, system.potential(homes, controls) + _WITHIN_REACH * system.kT
+    return first, last, controls, system.potential(homes, controls) + _WITHIN_REACH * system.hottest
 
 
 @functools.lru_cache(maxsize=32)
@@ -102,9 +102,10 @@ def has_high_barrier(system: System) -> bool:
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
     controls = region.controls.reshape(-1, *[1] * system.dimension, len(system.start))
     with np.errstate(all="ignore"):
-        energies = np.nan_to_num(system.potential(points, controls) / system.kT, nan=np.inf)
-        push = np.nanmedian(np.abs(system.force(points)).reshape(-1, system.dimension), axis=0)
-    height += float(push @ (high - low)) / (5 * system.kT)
+        energies = system.potential(points, controls) / system.temperatures(controls).min(-1)
+        forces = np.abs(system.force(points, controls)).reshape(len(controls), -1, system.dimension)
+    energies, push = np.nan_to_num(energies, nan=np.inf), np.nanmedian(forces, axis=1).min(0)
+    height += float(push @ (high - low)) / (5 * system.hottest)
     energies -= energies.reshape(len(energies), -1).min(1).reshape(controls.shape[:-1])
     if energies.max() < height:
         return False

@@ -1,7 +1,6 @@
 """Where a system's ensemble lives and how fast it can move. Grids and substeps follow from it."""
 
 import functools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -43,28 +42,46 @@ class Survey:
         return rng.choice(points, count), rng.choice(self.controls, count)
 
     def _jacobian(self, points: Array) -> Array:
-        return drift_slopes(self.system, points, self.meetings[1])
+        """In lengths that make all mobilities equal, in which a potential's is symmetric."""
+        roots = np.sqrt(self.system.mobilities / self.system.mobility)
+        return drift_slopes(self.system, points, self.meetings[1]) * roots / roots[:, None]
 
     @functools.cached_property
     def stiffness(self) -> Array:
-        """Each coordinate's fastest rate of contraction or expansion."""
-        return np.abs(np.diagonal(self._jacobian(self.meetings[0]), axis1=1, axis2=2)).max(0)
+        """Each coordinate's fastest rate of contraction or expansion, or with a mass, of swing."""
+        slopes = np.abs(self._jacobian(self.meetings[0])).max(0)
+        axes = enumerate(self.system.equations.axes)
+        return np.array(
+            [slopes[i, i] if a.velocity is None else slopes[a.velocity, i] ** 0.5 for i, a in axes]
+        )
+
+    @property
+    def sharpness(self) -> Array:
+        """Along each coordinate, 1 / variance of the narrowest Gaussian that it can be held in."""
+        system = self.system
+        inertial = self.stiffness**2 * system.masses / system.coldest
+        diffusive = system.least_diffusions > 0
+        return np.divide(self.stiffness, system.least_diffusions, out=inertial, where=diffusive)
 
     @functools.cached_property
     def rates(self) -> Array:
         """At each meeting, the most of the drift's slope J, its rotation, and how fast J varies.
 
-        Rotation counts fourfold, since an error in phase adds up where one in decay fades.
+        Rotation counts fourfold, since an error in phase adds up where one in decay fades. With
+        inertia J's eigenvalues serve, and a swing counts twice, as Verlet's method keeps energy.
         """
-        points, controls = self.meetings
+        system, (points, controls) = self.system, self.meetings
         slopes = self._jacobian(points)
+        if system.equations.has_inertia:
+            values = np.linalg.eigvals(slopes)
+            return np.maximum(np.abs(values.real), 2 * np.abs(values.imag)).max(1)
         sizes = _norms(slopes)
         if (steepest := sizes.max()) == 0:
             return sizes
         moment = 0.01 / steepest
-        moved = points + moment * self.system.drift(points, controls)
+        moved = points + moment * system.drift(points, controls)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], points.shape)
-        kick = math.sqrt(2 * self.system.diffusion * moment) * signs
+        kick = np.sqrt(2 * system.most_diffusions * moment) * signs
         change = (self._jacobian(moved + kick) + self._jacobian(moved - kick)) / 2 - slopes
         rotation = _norms((slopes - slopes.swapaxes(1, 2)) / 2)
         return np.max([sizes, 4 * rotation, _norms(change) / (moment * steepest)], axis=0)
@@ -131,7 +148,7 @@ def scouted(system: System, controls: Array) -> Survey:
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         walk = walkers.scout(system, controls, rng)
-        excess = _excess(system, walk.walkers, walk.energies)
+        excess = _excess(system, controls, walk.walkers, walk.energies)
         for points, row in zip(walk.walkers, excess, strict=True):
             lost = ~(row < 20 + system.dimension)
             if not lost.all():
@@ -158,17 +175,18 @@ def _needs_scouts(system: System) -> bool:
 
 
 def _of_walk(system: System, controls: Array, walk: walkers.Walk) -> Survey:
-    excess = _excess(system, walk.tried, walk.tried_energies)
+    excess = _excess(system, controls, walk.tried, walk.tried_energies)
     kept = excess < _DEEPEST
     return Survey(system, controls, walk.walkers, walk.tried[kept], excess[kept])
 
 
-def _excess(system: System, points: Array, energies: Array) -> Array:
+def _excess(system: System, controls: Array, points: Array, energies: Array) -> Array:
     """Energy above the minimum, less the work that the force does on the straight way there."""
     lowest = points[np.arange(len(points)), energies.argmin(1)][:, None]
     excess = energies - energies.min(1, keepdims=True)
     way = (points - lowest) * [period is None for period in system.periods]
-    push = (system.force(points - way / 2) * way).sum(-1) / system.kT
+    push = (system.force(points - way / 2, controls[:, None]) * way).sum(-1)
+    push /= system.hottest_at(controls)[:, None]
     return np.fmin(excess, np.maximum(excess - push, excess / 4))
 
 
@@ -178,8 +196,9 @@ def observation_frame(system: System) -> Array:
     points = survey_all(system).thermal.reshape(-1, system.dimension)
     scales = 2.0 ** np.rint(np.log2(points.std(0)))
     frame = np.array([scales * np.rint(points.mean(0) / scales) + 0.0, scales])
-    for axis, scale in system.equations.natural_scales.items():
-        frame[:, axis] = 0, system.function([scale])(frame[0], system.start)[0]
+    for axis, own in enumerate(system.equations.axes):
+        if own.scale is not None:
+            frame[:, axis] = 0, system.of_controls([own.scale], system.start)[0]
     for axis, (name, entry) in enumerate(system.to_dict()["coordinates"].items()):
         for row, key in enumerate(("centre", "scale")):
             if key in entry:
@@ -203,7 +222,7 @@ def with_same_frame(system: System, parameters: Mapping[str, float]) -> System:
 def _with_frame(system: System, frame: Array, replace: bool) -> System:
     definition = system.to_dict()
     for axis, entry in enumerate(definition["coordinates"].values()):
-        if "period" not in entry:
+        if system.periods[axis] is None:
             numbers = {"centre": float(frame[0, axis]), "scale": float(frame[1, axis])}
             entry |= {key: value for key, value in numbers.items() if replace or key not in entry}
     return System.changed(definition)

@@ -7,34 +7,19 @@ import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy
 
 from lorentz_gym.physics.definition.controls import ControlSet
-from lorentz_gym.physics.definition.equations import equations_of, vectorised
-from lorentz_gym.physics.definition.schema import FORMAT, KEYWORDS, checked_definition
+from lorentz_gym.physics.definition.equations import equations_of
+from lorentz_gym.physics.definition.evaluating import vectorised
+from lorentz_gym.physics.definition.schema import ENERGIES, FORMAT, KEYWORDS, checked_definition
 from lorentz_gym.physics.definition.unused import warn_of_unused
+from lorentz_gym.physics.objective import Objective
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, unknown_name
-
-
-class Objective(NamedTuple):
-    """The weights of the three energies in what is maximised."""
-
-    w_out: float
-    w_nc: float
-    q_out: float
-
-    def of(self, w_out: Any, w_nc: Any, q_out: Any) -> Any:
-        """The objective for numbers, arrays or tensors."""
-        return self.w_out * w_out + self.w_nc * w_nc + self.q_out * q_out
-
-    @property
-    def without_heat(self) -> tuple[float, float, float]:
-        """Weights of W_out, W_nc and Δ⟨U⟩ once the first law has eliminated Q_out."""
-        return self.w_out - self.q_out, self.w_nc + self.q_out, -self.q_out
 
 
 class System:
@@ -115,11 +100,36 @@ class System:
         self.controls = self._control_set()
         self.start = self._control("start")
         self.end = self._control("end") if "end" in definition["controls"][0] else None
+        self._read_baths()
+        weights = definition["objective"]
+        self.entropy_weight = self.constant(
+            weights.get("entropy_production", 0), "entropy_production"
+        )
+        w_out, w_nc, q_out = (self.constant(weights[key], key) for key in ENERGIES)
         self.objective = Objective(
-            *(self.constant(v, k) for k, v in definition["objective"].items())
+            w_out, w_nc, q_out + equations.is_isothermal * self.entropy_weight / self.hottest
         )
         self._check_task()
         _check_periodicity(self)
+
+    def _read_baths(self) -> None:
+        """The extremes of temperature and diffusion under any control, and the mobilities."""
+        axes, probes = self.equations.axes, self.start[None]
+        if not self.equations.is_isothermal:
+            actions = np.random.default_rng(0).uniform(-1, 1, (256, len(self.start)))
+            probes = np.vstack([self.probes(), self.controls.from_action(actions)])
+        temperatures = self.temperatures(probes)
+        for row, bath in np.argwhere(~((temperatures > 0) & np.isfinite(temperatures)))[:1]:
+            raise InputError(
+                f"A temperature is {temperatures[row, bath]:g} at "
+                f"{self.controls.describe(probes[row])}. Each kT must be above 0 under every "
+                "allowed control: raise it, or narrow the bounds."
+            )
+        self.coldest, self.hottest = float(temperatures.min()), float(temperatures.max())
+        diffusions = self.of_controls([axis.diffusion for axis in axes], probes)
+        self.least_diffusions, self.most_diffusions = diffusions.min(0), diffusions.max(0)
+        self.mobilities = self.of_controls([axis.mobility for axis in axes], self.start)
+        self.masses = self.of_controls([axis.mass or sympy.S.Zero for axis in axes], self.start)
 
     @classmethod
     def from_dict(cls, definition: Mapping[str, Any]) -> "System":
@@ -188,12 +198,20 @@ class System:
     @property
     def has_density(self) -> bool:
         """Whether the infinite ensemble can be computed: on a grid, or by exact moments."""
-        return self.equations.is_linear or self.dimension <= 2
+        equations = self.equations
+        on_grid = self.dimension <= 2 and (equations.fits_cells or not equations.is_piecewise)
+        return equations.is_linear or on_grid
 
     @property
     def duration(self) -> float:
         """The length of one cycle, or of the transition."""
         return self.steps * self.dt
+
+    @property
+    def row_prices(self) -> list[float]:
+        """What an engine earns for ⟨U⟩ after a jump, ⟨U⟩ before the next, and each flow."""
+        (work, fuel, _), count = self.objective.without_heat, self.equations.first_moment
+        return [-work, work, fuel, 1, *[0] * count][:count]
 
     def thermal_value(self, duration: float | None = None) -> float:
         """One kT as a value: in total for a transition, per cycle of `duration` for an engine."""
@@ -208,6 +226,32 @@ class System:
     def diffusion_length(self) -> float:
         """How far a free particle spreads within `duration`."""
         return math.sqrt(2 * self.diffusion * self.duration)
+
+    @functools.cached_property
+    def spreads(self) -> Array:
+        """A first length (d,) for each coordinate: its `diffusion_length`, or a thermal speed."""
+        spreads = np.sqrt(2 * self.most_diffusions * self.duration)
+        for index, axis in enumerate(self.equations.axes):
+            if axis.velocity is not None:
+                speed = spreads[axis.velocity] = math.sqrt(self.hottest / self.masses[index])
+                braking = self.mobilities[index] * self.masses[index]
+                spreads[index] = speed * math.sqrt(min(2 * braking, self.duration) * self.duration)
+        return spreads
+
+    def of_controls(self, expressions: Sequence[sympy.Expr], controls: Array) -> Array:
+        """Formulas without coordinates (..., k), at controls (..., m)."""
+        with np.errstate(all="ignore"):
+            return self.function(expressions)(np.zeros(self.dimension), controls)
+
+    def temperatures(self, controls: Array) -> Array:
+        """Each bath's kT (..., baths) at controls (..., m)."""
+        return self.of_controls(self.equations.baths, controls)
+
+    def hottest_at(self, controls: Array) -> Array:
+        """The highest kT (...) at controls (..., m), which bounds where the ensemble can go."""
+        if self.equations.is_isothermal:
+            return np.full(controls.shape[:-1], self.hottest)
+        return self.temperatures(controls).max(-1)
 
     def constants(self, frame: Array | None = None) -> Array:
         """Values of the parameter symbols, then of the centres and scales that moments use."""
@@ -224,12 +268,13 @@ class System:
         """U at positions (..., d) and controls (..., m)."""
         return self.function([self.equations.potential])(positions, controls)[..., 0]
 
-    def force(self, positions: Array) -> Array:
-        """The non-conservative force F (..., d)."""
-        return self.function(self.equations.force)(positions, self.start)
+    def force(self, positions: Array, controls: Array | None = None) -> Array:
+        """The non-conservative force F (..., d), by default under the first control."""
+        controls = self.start if controls is None else controls
+        return self.function(self.equations.force)(positions, controls)
 
     def drift(self, positions: Array, controls: Array) -> Array:
-        """μ (F − ∇U), of shape (..., d)."""
+        """The mean velocity (..., d) of a particle. Without inertia it is μ (F − ∇U)."""
         return self.function(self.equations.drift)(positions, controls)
 
     def probes(self) -> Array:
@@ -299,7 +344,7 @@ class System:
         return ControlSet(tuple(self.equations.control_names), *columns)
 
     def _check_task(self) -> None:
-        if not any(self.objective):
+        if not any(self.objective) and self._definition["objective"].keys() <= set(ENERGIES):
             raise InputError("The objective is 0. Give w_out, w_nc or q_out a weight.")
         if self.end is None and self.controls.reach(self.start).max() > 1 + 1e-9:
             raise InputError(
@@ -309,11 +354,14 @@ class System:
 
 
 def _check_periodicity(system: System) -> None:
-    spans = np.array([period or system.diffusion_length for period in system.periods])
+    spans = np.array([p or own for p, own in zip(system.periods, system.spreads, strict=True)])
     rng = np.random.default_rng(0)
     points = system.inside(spans * rng.uniform(-0.5, 0.5, (32, 1, system.dimension)))
     labels = ["potential", *(f"force on {name}" for name in system.coordinates)]
-    function = system.function([system.equations.potential, *system.equations.force])
+    formulas = [system.equations.potential, *system.equations.force]
+    if system.equations.final is not None:
+        labels, formulas = [*labels, "final"], [*formulas, system.equations.final]
+    function = system.function([*formulas, *system.equations.baths])
     with np.errstate(all="ignore"):
         here = function(points, system.probes())
         for axis in np.flatnonzero([period is not None for period in system.periods]):

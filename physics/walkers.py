@@ -29,7 +29,7 @@ class Walk(NamedTuple):
 def spans(system: System) -> Array:
     """A first length for each coordinate: its period, its box, or how far diffusion goes."""
     boxes = np.diff(system.walls, axis=0)[0]
-    lengths = np.where(np.isfinite(boxes), boxes, system.diffusion_length)
+    lengths = np.where(np.isfinite(boxes), boxes, system.spreads)
     return np.array([period or own for period, own in zip(system.periods, lengths, strict=True)])
 
 
@@ -40,9 +40,13 @@ def wrapped(system: System, points: Array) -> Array:
     return system.inside(points - periods * laps)
 
 
+def _in_kT(system: System, points: Array, controls: Array) -> Array:
+    return system.potential(points, controls[:, None]) / system.hottest_at(controls)[:, None]
+
+
 def energies_at(system: System, points: Array, controls: Array) -> Array:
     """U / kT (n, k) at points (n, k, d) under controls (n, m), which must be defined there."""
-    energies = system.potential(points, controls[:, None]) / system.kT
+    energies = _in_kT(system, points, controls)
     for row, column in np.argwhere(np.isnan(energies) | (energies == -np.inf))[:1]:
         raise InputError(
             f"The potential is {energies[row, column]} at {system.coordinates} = "
@@ -55,7 +59,7 @@ def energies_at(system: System, points: Array, controls: Array) -> Array:
 
 def _energies_or_infinity(system: System, points: Array, controls: Array) -> Array:
     """For guesses far afield, where a sound formula may overflow or meet a pole."""
-    energies = system.potential(points, controls[:, None]) / system.kT
+    energies = _in_kT(system, points, controls)
     return np.where(np.isfinite(energies), energies, np.inf)
 
 
@@ -122,7 +126,9 @@ def metropolis(
     """Walk with steps from a thousandth to a hundred times `lengths` (n, WALKERS, d)."""
     walkers, strict = walkers.copy(), lengths is None
     if lengths is None:
-        lengths = np.array([p / 30 if p else system.diffusion_length for p in system.periods])
+        lengths = np.array(
+            [p / 30 if p else own for p, own in zip(system.periods, system.spreads, strict=True)]
+        )
     energies = (energies_at if strict else _energies_or_infinity)(system, walkers, controls)
     tried, tried_energies = [], []
     for sweep in range(_SWEEPS):
@@ -174,8 +180,8 @@ def require_confinement(system: System, walkers: Array, controls: Array) -> None
     directions *= np.isinf(np.where(directions < 0, *system.walls))
     directions = directions[directions.any(1)]
     near = energies_at(system, walkers, controls)
-    far = walkers[:, :1] + 1e6 * system.diffusion_length * directions
-    rise = system.potential(far, controls[:, None]) / system.kT - near.min(1, keepdims=True)
+    far = walkers[:, :1] + 1e6 * system.spreads * directions
+    rise = _in_kT(system, far, controls) - near.min(1, keepdims=True)
     for row, column in np.argwhere(rise < _CONFINING_RISE)[:1]:
         names = " and ".join(np.array(system.coordinates)[directions[column] != 0])
         raise InputError(

@@ -27,7 +27,7 @@ def reproduce(
 
     Args:
         out: The folder.
-        claims: Their names, such as "angle-clamp". By default all nine.
+        claims: Their names, such as "angle-clamp". By default all.
         progress: Called with each claim's name as it begins.
 
     Returns:

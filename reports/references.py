@@ -4,6 +4,7 @@ from typing import Any
 
 from lorentz_gym.physics.system import System
 from lorentz_gym.theory_baselines import Best, Lorentz, Played, Solution
+from lorentz_gym.theory_baselines.lorentz.optimal import obstacle
 
 _LOW_FIDELITY = 0.8
 _NAMES = {
@@ -51,6 +52,8 @@ def reference_remarks(solution: Solution) -> list[str]:
         if best.hits < 2
     ]
     lorentz = solution.lorentz
+    if reason := why_no_lorentz(solution):
+        notes.append(reason)
     if lorentz is not None and not lorentz.converged:
         notes.append(
             "The Lorentz curve has NOT CONVERGED. Neither its prediction nor what it yields is "
@@ -63,6 +66,11 @@ def reference_remarks(solution: Solution) -> list[str]:
             "played."
         )
     return notes
+
+
+def why_no_lorentz(solution: Solution) -> str | None:
+    """The reason, if the system has no Lorentz protocol at all."""
+    return None if solution.system is None else obstacle(solution.system)
 
 
 def _searches(solution: Solution) -> dict[str, Best]:
@@ -87,4 +95,5 @@ def solution_data(solution: Solution) -> dict[str, Any]:
         "floor": solution.floor,
         **{name: _data(getattr(solution, name)) for name in protocols},
         "failures": dict(solution.failures),
+        "notes": reference_remarks(solution),
     }

@@ -28,7 +28,7 @@ def write_run_report(run: Run, *, progress: Progress = silent) -> pages.Report:
         raise InputError(f"The run {run.folder} is not finished. Go on with train --resume.")
     system, agent, result = run.system, run.agent, run.result
     own_period = run.observation_mode == "moments" and not system.is_transition
-    solution = solve(system, free_period=own_period and system.has_density, progress=progress)
+    solution = solve(system, free_period=own_period, progress=progress)
     value, scored = Estimate(result["value"], result["stderr"]), result["best"] is not None
     entries = [standing(agent, value, system, solution) if scored else Standing(agent, value)]
     table, notes = standings(system, solution, entries), remarks(system, entries, solution)

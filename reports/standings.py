@@ -13,10 +13,9 @@ from lorentz_gym.agents.scoring.baselines import (
 from lorentz_gym.agents.scoring.scale import SUSPICIOUS_SCORE, Estimate
 from lorentz_gym.agents.scoring.score import Score
 from lorentz_gym.physics.system import System
-from lorentz_gym.reports.references import named_references
+from lorentz_gym.reports.references import named_references, reference_remarks
 from lorentz_gym.reports.tables import Table, with_error
 from lorentz_gym.theory_baselines import Played, Solution, floor_protocol
-from lorentz_gym.theory_baselines.lorentz.optimal import obstacle
 
 _FLOOR = "best constant action"
 
@@ -100,8 +99,4 @@ def remarks(
             f"{system.name} is a warm-up: a protocol of constant speed has a skill of at least "
             f"{WARM_UP_SKILL}."
         )
-    if not system.has_density:
-        notes.append(
-            "This system has no density back end, so it has no best protocol and no scores."
-        )
-    return [*notes, *filter(None, [obstacle(system)])]
+    return notes + ([] if solution is None else reference_remarks(solution))

@@ -10,7 +10,7 @@ import numpy as np
 from lorentz_gym.agents.scoring.scale import Estimate, Scale
 from lorentz_gym.physics.catalog import load_system
 from lorentz_gym.physics.definition.built_in import BUILT_IN
-from lorentz_gym.physics.ledger import evaluate_protocol
+from lorentz_gym.physics.evaluation import evaluate_protocol
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.theory_baselines import Played, Solution, floor_protocol

@@ -19,8 +19,10 @@ from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.density.fitting import FINE
 from lorentz_gym.physics.density.orbit import fitted_orbit
 from lorentz_gym.physics.ensembles import has_fast_density
-from lorentz_gym.physics.guards import check_second_law
-from lorentz_gym.physics.ledger import Evaluation, Ledger, split_energies
+from lorentz_gym.physics.evaluation import Evaluation
+from lorentz_gym.physics.heat_split import has_split, split_energies
+from lorentz_gym.physics.ledger import Measurement, checked_ledger
+from lorentz_gym.physics.objective import bath_heats
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
@@ -134,15 +136,26 @@ def _batch_function(policy: Any) -> BatchPolicy:
 
 def _evaluation(conditions: Conditions, trajectory: Trajectory, split: bool) -> Evaluation:
     system, energies = conditions.system, trajectory.totals
-    values, totals = system.objective.of(*energies), energies.mean(1)
+    values, exact = system.objective.of(*energies), conditions.keywords.backend == "density"
     stderr, *errors = (_standard_error(row, trajectory.drift) for row in (values, *energies))
-    if conditions.is_infinite:  # feedback on a few particles may take heat from the bath
-        check_second_law(system, totals, np.array(errors))
-    floor = _ROUNDING * system.thermal_value()
-    parts = _split(system, trajectory) if split else []
-    return Evaluation(
-        float(values.mean()), stderr, Ledger.measured(totals, np.maximum(errors, floor), parts)
+    heats = bath_heats(trajectory.energies.swapaxes(0, 1)).transpose(1, 2, 0)
+    heats = heats * trajectory.weights[:, None, None] / len(values)
+    gain = None if system.is_transition else 0.0
+    if system.is_transition and exact and len(values) == 1:
+        gain = fitted_orbit(system, trajectory.protocol(system.dt)).entropy_gain
+    measurement = Measurement(
+        totals=energies.mean(1),
+        errors=np.array(errors),
+        controls=trajectory.controls.reshape(-1, len(system.start)),
+        heats=heats.reshape(-1, heats.shape[-1]),
+        heat_variances=0.0 if exact else None,
+        entropy_gain=gain,
+        resolution=_ROUNDING * system.thermal_value(),
     )
+    parts = _split(system, trajectory) if split and has_split(system) else []
+    # Feedback on a few particles may take heat from the bath.
+    ledger = checked_ledger(system, measurement, parts, guarded=conditions.is_infinite)
+    return Evaluation(float(values.mean()), stderr, ledger)
 
 
 def _standard_error(episodes: Array, drift: float) -> float:

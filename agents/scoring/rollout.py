@@ -21,7 +21,7 @@ class Steps(NamedTuple):
     """Consecutive steps of a batch."""
 
     controls: Array  # (steps, members, m)
-    energies: Array  # (steps, 3, members): W_out, W_nc and Q_out
+    energies: Array  # (steps, k, members): W_out, W_nc, Q_out and any further flows
 
 
 class Settling(NamedTuple):
@@ -55,7 +55,7 @@ class Trajectory:
     """Consecutive steps of a batch, with weights that turn their energies into the task's value."""
 
     controls: Array  # (steps, members, m)
-    energies: Array  # (steps, 3, members): W_out, W_nc and Q_out
+    energies: Array  # (steps, k, members): W_out, W_nc, Q_out and any further flows
     weights: Array  # (steps,)
     repeats: bool = False  # whether it is a transition, or a cycle that recurs exactly
     drift: float = 0.0  # how far the value was from settled
@@ -63,7 +63,7 @@ class Trajectory:
 
     @property
     def totals(self) -> Array:
-        """(3, members)"""
+        """(k, members)"""
         return np.tensordot(self.weights, self.energies, 1)
 
     def protocol(self, dt: float) -> Protocol:
@@ -98,12 +98,12 @@ class Rollout:
     def _play(self, policy: BatchPolicy, steps: int) -> Steps:
         episodes = self._episodes
         controls = np.empty((steps, *episodes.controls.shape))
-        energies = np.empty((steps, 3, len(episodes.everyone)))
+        energies = np.empty((steps, *episodes.ledger[1:-1].shape))
         for step in range(steps):
             actions = policy(episodes.observations.copy())
             actions = episodes.checked_actions(actions, episodes.controls.shape)
             episodes.step(episodes.everyone, actions)
-            controls[step], energies[step] = actions, episodes.ledger[1:4]
+            controls[step], energies[step] = actions, episodes.ledger[1:-1]
         return Steps(self._system.controls.from_action(controls), energies)
 
     def brief(

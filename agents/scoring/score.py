@@ -10,7 +10,8 @@ from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES, find_conditions
 from lorentz_gym.agents.scoring.evaluation import Playing, evaluate_policy
 from lorentz_gym.agents.scoring.policies import ProtocolPolicy
 from lorentz_gym.agents.scoring.scale import SUSPICIOUS_SCORE, Estimate, Scale
-from lorentz_gym.physics.ledger import Ledger, evaluate_protocol
+from lorentz_gym.physics.evaluation import evaluate_protocol
+from lorentz_gym.physics.ledger import Ledger
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import InputError
@@ -193,7 +194,7 @@ def _why_unscored(playing: Playing) -> str | None:
     system, keywords = playing.conditions.system, playing.conditions.keywords
     if system.is_transition and not _has_duration(system, playing.protocol):
         return "No score: a transition of another duration is another problem."
-    if playing.conditions.is_infinite and system.has_density:
+    if playing.conditions.is_infinite:
         return None
     how = "backend='density'" if system.has_density else f"at least {FEW_PARTICLES} particles"
     return (

@@ -14,7 +14,6 @@ from lorentz_gym.agents.scoring.randomness import draw_exploration, random_state
 from lorentz_gym.agents.scoring.rollout import Settling, Steps, Trajectory, averaged, settle
 from lorentz_gym.agents.scoring.snapshot import Snapshot
 from lorentz_gym.agents.scoring.wrapping import WrappedEnv
-from lorentz_gym.envs.episodes import ENERGIES
 from lorentz_gym.envs.single import LorentzEnv
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.arrays import Array
@@ -36,13 +35,13 @@ class _Recorder(LorentzEnv):
                 "A wrapper changes the system's parameters, so no one optimum applies. Give "
                 "`wrappers` without it, and score each set of parameters by itself."
             )
-        self._log: list[list[float]] = []  # W_out, W_nc, Q_out and the action
+        self._log: list[list[float]] = []  # the totals and the action
         return result
 
     def step(self, action: ArrayLike) -> Any:
         if len(self._log) < self._terminate_at:  # a wrapper may repeat an action past the end
             self._last = super().step(action)
-            energies = (self._last[4][name] for name in ENERGIES[:3])
+            energies = self._episodes.ledger[1:-1, 0].tolist()
             self._log.append([*energies, *np.asarray(action, float).tolist()])
         return self._last
 
@@ -181,7 +180,8 @@ class SerialRollout:
                 )
         rows: Array = np.array(log[self._read : goal])
         self._read = goal
-        return Steps(self._system.controls.from_action(rows[:, None, 3:]), rows[:, :3, None])
+        energies, actions = np.split(rows, [self._system.equations.first_moment], axis=1)
+        return Steps(self._system.controls.from_action(actions[:, None]), energies[..., None])
 
 
 def _same(one: Steps, other: Steps) -> bool:

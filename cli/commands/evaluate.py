@@ -10,7 +10,7 @@ from lorentz_gym.agents.scoring.evaluation import evaluate_policy
 from lorentz_gym.cli.inputs import entry_of, new_file, system_of
 from lorentz_gym.cli.output import Output
 from lorentz_gym.physics.ensembles import default_backend
-from lorentz_gym.physics.ledger import evaluate_protocol
+from lorentz_gym.physics.evaluation import evaluate_protocol
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.reports.tables import Table, with_error
 from lorentz_gym.runtime.errors import InputError, require_count

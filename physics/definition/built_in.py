@@ -14,4 +14,10 @@ BUILT_IN = (
     "MovingTrap",
     "StiffeningTrap",
     "RingTransition",
+    "HeatEngine",
+    "ThermalGyrator",
+    "MemoryTrap",
+    "InertialTrap",
+    "RockingRatchet",
+    "Erasure",
 )

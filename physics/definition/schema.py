@@ -21,8 +21,12 @@ SECTIONS = (
     "controls",
     "objective",
 )
-_COORDINATE_KEYS = ("period", "low", "high", "force", "propulsion", "centre", "scale")
+_COORDINATE_KEYS = (
+    *("period", "low", "high", "force", "propulsion", "centre", "scale"),
+    *("mobility", "mass", "kT"),
+)
 ENERGIES = ("w_out", "w_nc", "q_out")
+_OBJECTIVE_KEYS = (*ENERGIES, "entropy_production", "velocity", "final")
 # Parameters travel beside these as keywords of `gym.make`.
 KEYWORDS = (
     *("system", "backend", "particles", "observation", "reward", "cycles", "threads"),
@@ -38,7 +42,6 @@ def checked_definition(raw: Mapping[str, Any]) -> dict[str, Any]:
             f"The system has format {raw['format']}, and this release reads up to {FORMAT}. "
             "Upgrade lorentz-gym."
         )
-    objective = _table("objective", raw.get("objective", {"w_out": 1}), ENERGIES)
     definition = {
         "format": FORMAT,
         "name": str(raw.get("name", "Custom")),
@@ -48,8 +51,8 @@ def checked_definition(raw: Mapping[str, Any]) -> dict[str, Any]:
         "definitions": _formulas(_table("definitions", raw.get("definitions", {}))),
         "coordinates": _coordinates(raw["coordinates"]),
         "controls": _controls(raw["controls"]),
-        "objective": {name: _formula(name, objective.get(name, 0)) for name in ENERGIES},
     }
+    definition["objective"] = _objective(raw.get("objective", {"w_out": 1}), definition)
     _check_names(definition)
     return definition
 
@@ -112,9 +115,22 @@ def _coordinates(raw: object) -> dict[str, dict[str, Any]]:
                 _table(f"propulsion of {name}", propulsion, keys, keys)
             )
             require_choice("kind of propulsion", propulsion["kind"], ("brownian", "ou"))
-    count = sum(1 + ("propulsion" in entry) for entry in coordinates.values())
+    count = sum(1 + len(entry.keys() & {"propulsion", "mass"}) for entry in coordinates.values())
     require_count("The number of coordinates", count, limits.COORDINATES)
     return coordinates
+
+
+def _objective(raw: object, definition: Mapping[str, Any]) -> dict[str, Any]:
+    table = dict[str, Any].fromkeys(ENERGIES, 0) | _table("objective", raw, _OBJECTIVE_KEYS)
+    velocity = table.pop("velocity", None)
+    objective = dict[str, Any](_formulas(table))
+    if velocity is not None:
+        objective["velocity"] = _formulas(_table("velocity", velocity, definition["coordinates"]))
+    if "final" in objective and "end" not in definition["controls"][0]:
+        raise InputError(
+            "The objective has a final, but an engine never ends. Give the controls an end."
+        )
+    return objective
 
 
 def _controls(raw: object) -> list[dict[str, Any]]:

@@ -12,6 +12,7 @@ _MEANINGS = {
     "The temperature is set by kT, which is its inverse": ("beta", "β"),
     "Diffusion is set by mobility times kT": ("d", "d0", "diffusion", "diffusivity"),
     "The time is set by dt times steps": ("tau", "duration", "time", "period", "t_final", "tf"),
+    'Inertia is set by a coordinate\'s mass, as in x = { mass = "m" }': ("m", "mass"),
     "Did you mean steps": ("n", "n_steps", "nsteps", "num_steps"),
 }
 

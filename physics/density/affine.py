@@ -5,20 +5,23 @@ import abc
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from lorentz_gym.physics.density.representation import ENERGY, POWER, Balance, Representation
+from lorentz_gym.physics.density.representation import (
+    ENERGY,
+    POWER,
+    Balance,
+    Field,
+    Representation,
+    Terms,
+)
 from lorentz_gym.runtime.arrays import Array
 
 
 class AffineRepresentation(Representation):
-    """The fields after the energy and the input power are the drift."""
+    """After the energy and the input power, the fields are the drift, a row that begins with each
+    axis's diffusion coefficient, and the rates of any further flows.
+    """
 
-    @abc.abstractmethod
-    def advection(self, fields: Array, states: Array) -> Array:
-        """−∇·(drift ρ), broadcast over fields (..., k, n) and states (..., n)."""
-
-    @abc.abstractmethod
-    def spreading(self, states: Array) -> Array:
-        """μ kT ∇²ρ for states (..., n)."""
+    noise_row: int
 
     @abc.abstractmethod
     def generator(self, fields: Array) -> Array:
@@ -26,20 +29,30 @@ class AffineRepresentation(Representation):
 
     @abc.abstractmethod
     def dissipation(self, state: Array, fields: Array) -> float:
-        """⟨|v|²⟩ / μ for the local mean velocity v = drift − μ kT ∇ ln ρ."""
+        """⟨Σ v_i² / μ_i⟩ for the local mean velocity v = drift − D ∇ ln ρ."""
 
-    def rate(self, fields: Array, states: Array) -> Array:
-        return self.advection(fields, states) + self.spreading(states)
+    def _diffusions_of(self, fields: Array) -> Array:
+        return fields[..., self.noise_row, : self.system.dimension]
+
+    def _with_noise(self, rows: Field, terms: Terms) -> Field:
+        """From `rows`, which gives all other fields, with one of zeros at `noise_row`."""
+
+        def fields(controls: Array) -> Array:
+            values = np.ascontiguousarray(rows(controls))
+            self._diffusions_of(values)[:] = self.system.of_controls(terms.diffusions, controls)
+            return values
+
+        return fields
 
     def input_power(self, fields: Array, state: Array) -> float:
         return fields[POWER] @ state
 
     def pushes(self, fields: Array, slopes: Array, state: Array) -> Array:
-        return self.advection(slopes, state)
+        return self.rate(slopes, state)
 
-    def split_rates(self, fields: Array, state: Array) -> Array:
+    def split_rates(self, fields: Array, state: Array, control: Array) -> Array:
         rate = self.rate(fields, state)
-        steering = self.transport(state, rate[None])[0]
+        steering = self.transport(state, rate[None], fields, control)[0]
         housekeeping = self.dissipation(state, fields - steering)
         return np.array([steering[POWER] @ state, -steering[ENERGY] @ rate, housekeeping])
 
@@ -73,7 +86,7 @@ class _DenseBalance:
         return guess + self.solve(rates - self._space.rate(self._fields, guess))
 
     def response(self, slopes: Array) -> Array:
-        rates = -self._space.advection(slopes, self.state)
+        rates = -self._space.rate(slopes, self.state)
         guess = self._near._response if self._near else np.empty(0)
         self._response = self._corrected(guess, rates) if guess.size else self.solve(rates)
         return self._response

@@ -37,7 +37,7 @@ class DensityEnsembles:
         self._threads = min(
             thread_count(threads), count if len(self._members[0][1]) > _THREADED_SIZE else 1
         )
-        self.readings = np.zeros((count, 3 + len(system.equations.moments)))
+        self.readings = np.zeros((count, system.equations.reading_count))
 
     def reset(self, member: int, rng: np.random.Generator) -> None:
         self._members[member] = _resolved_start(self._systems[member])
@@ -59,6 +59,10 @@ class DensityEnsembles:
             self._members[member] = space, states[1]
 
         map_threads(step, members.tolist(), self._threads)
+
+    def entropy(self, member: int) -> float:
+        space, state = self._members[member]
+        return space.entropy(state)
 
     def positions(self, member: int) -> Array:
         space, state = self._members[member]

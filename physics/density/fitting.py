@@ -24,6 +24,11 @@ Accuracy = tuple[float, float]
 
 
 def require_density(system: System) -> None:
+    if not system.has_density and system.dimension <= 2:
+        raise InputError(
+            f"{system.name} has a kink or a wall, and also inertia or a drifting pair in two baths."
+            " No density holds both. Use the particles back end, or round off the kinks."
+        )
     if not system.has_density:
         raise InputError(
             f"{system.name} is not linear and has {system.dimension} coordinates, but a density "
@@ -46,7 +51,8 @@ def representation_for(
 
 def needs_cells(system: System) -> bool:
     """Whether no Fourier grid will do. A grid that fails later gives way to cells by itself."""
-    return system.equations.is_piecewise or has_high_barrier(system)
+    equations = system.equations
+    return equations.fits_cells and (equations.is_piecewise or has_high_barrier(system))
 
 
 def _region(system: System, controls: Array | None, whole: Callable[[System], Survey]) -> Survey:

@@ -1,6 +1,7 @@
 """Linear systems of any dimension, exactly: the state is Z = ⟨z zᵀ⟩ with z = (x, 1)."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import sympy
 
 from lorentz_gym.physics.density.affine import AffineRepresentation
-from lorentz_gym.physics.density.representation import DRIFT, Field
+from lorentz_gym.physics.density.representation import DRIFT, ENERGY, POWER, Field, Terms
 from lorentz_gym.physics.density.series import Operator, SeriesRepresentation
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
@@ -26,9 +27,10 @@ class Moments(SeriesRepresentation, AffineRepresentation):
         self.mass = np.eye(1, side**2, side**2 - 1)[0]
         sizes = np.append(np.sqrt((survey_all(system).thermal ** 2).mean((0, 1))), 1)
         self.scale = np.outer(sizes, sizes).ravel()
-        self._noise = 2 * system.diffusion * (np.eye(side).ravel() - self.mass)
-        self.step_error = 1e-16
-        self.operator = Operator.on_moments(system.diffusion, self.step_error)
+        self.noise_row, self.step_error = DRIFT + 1, 1e-16
+        self._roots = np.sqrt(system.mobilities / system.mobility)
+        widths = survey_all(system).thermal.std(1).mean(0)
+        self.operator = Operator.on_moments(widths, self.step_error)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return moments_of, (self.system,)
@@ -46,19 +48,18 @@ class Moments(SeriesRepresentation, AffineRepresentation):
     def observable(self, expressions: Sequence[sympy.Expr], frame: Array | None = None) -> Field:
         return self._of_controls([q for e in expressions for q in self._form(e)], frame)
 
-    def _field(self, energy: sympy.Expr, power: sympy.Expr, drift: Sequence[sympy.Expr]) -> Field:
-        coordinates = self.system.equations.coordinates
-        rows = [entry for v in drift for entry in (*(v.diff(x) for x in coordinates), v)]
-        last_row = [sympy.S.Zero] * self._side
-        return self._of_controls([*self._form(energy), *self._form(power), *rows, *last_row])
+    def _field(self, terms: Terms) -> Field:
+        coordinates, zero = self.system.equations.coordinates, [sympy.S.Zero] * self._side
+        energy, power, *flows = (self._form(each) for each in (*terms.energy, *terms.rates))
+        drift = [entry for v in terms.drift for entry in (*(v.diff(x) for x in coordinates), v)]
+        entries = [*energy, *power, *drift, *zero, *zero * self._side, *itertools.chain(*flows)]
+        return self._with_noise(self._of_controls(entries), terms)
 
-    def advection(self, fields: Array, states: Array) -> Array:
+    def rate(self, fields: Array, states: Array) -> Array:
         drift, moments = self._square(fields[..., DRIFT, :]), self._square(states)
-        change = drift @ moments + moments @ drift.swapaxes(-1, -2)
+        change, axes = drift @ moments + moments @ drift.swapaxes(-1, -2), range(self._side - 1)
+        change[..., axes, axes] += 2 * self._diffusions_of(fields) * states[..., -1:]
         return change.reshape(*change.shape[:-2], -1)
-
-    def spreading(self, states: Array) -> Array:
-        return states[..., -1:] * self._noise
 
     def generator(self, fields: Array) -> Array:
         return self.rate(fields, np.eye(len(self.mass))).T
@@ -68,35 +69,40 @@ class Moments(SeriesRepresentation, AffineRepresentation):
         mean = moments[..., :-1, -1]
         return mean, moments[..., :-1, :-1] - mean[..., :, None] * mean[..., None, :]
 
-    @functools.cached_property
-    def _force(self) -> Array:
+    def _force(self, control: Array) -> Array:
         """The matrix (d, d + 1) with F = matrix · z."""
-        step = self.system.diffusion_length
-        values = self.system.force(step * np.eye(self._side, self._side - 1))
-        return np.vstack([(values[:-1] - values[-1]) / step, values[-1]]).T
+        steps = self.system.spreads
+        values = self.system.force(steps * np.eye(self._side, self._side - 1), control)
+        return np.vstack([(values[:-1] - values[-1]) / steps[:, None], values[-1]]).T
 
-    def transport(self, state: Array, rates: Array, fields: Array | None = None) -> Array:
-        """The drift −μ∇V = ṁ + S (x − m), with S symmetric and S Σ + Σ S = Σ̇."""
+    def transport(self, state: Array, rates: Array, fields: Array, control: Array) -> Array:
+        """The drift −μ∇V = ṁ + S (x − m), with S Σ + Σ Sᵀ = Σ̇.
+
+        S is symmetric in lengths that make all mobilities equal.
+        """
         mean, covariance = self.mean_and_covariance(state)
-        changes = self._square(rates)
-        velocity = changes[:, :-1, -1]
+        changes, roots = self._square(rates), self._roots
+        velocity, units = changes[:, :-1, -1], np.outer(roots, roots)
         carried = velocity[:, :, None] * mean
-        variances, frame = np.linalg.eigh(covariance)
-        growth = frame.T @ (changes[:, :-1, :-1] - carried - carried.swapaxes(1, 2)) @ frame
-        strain = frame @ (growth / np.add.outer(variances, variances)) @ frame.T
-        drift = np.zeros_like(changes)
+        variances, frame = np.linalg.eigh(covariance / units)
+        growth = (changes[:, :-1, :-1] - carried - carried.swapaxes(1, 2)) / units
+        strain = frame @ (frame.T @ growth @ frame / np.add.outer(variances, variances)) @ frame.T
+        strain *= roots[:, None] / roots
+        steering = np.zeros((len(rates), len(fields), self._side, self._side))
+        drift, energy = steering[:, DRIFT], steering[:, ENERGY]
         drift[:, :-1, :-1], drift[:, :-1, -1] = strain, velocity - strain @ mean
-        energy = drift.copy()
-        energy[:, -1, :-1] = drift[:, :-1, -1]
-        power = self._force.T @ drift[:, :-1]
-        parts = [-energy / (2 * self.system.mobility), (power + power.swapaxes(1, 2)) / 2, drift]
-        return np.stack(parts, axis=1).reshape(len(rates), 3, -1)
+        energy[:, :-1] = -drift[:, :-1] / (2 * self.system.mobilities[:, None])
+        energy[:, -1, :-1] = energy[:, :-1, -1]
+        power = self._force(control).T @ drift[:, :-1]
+        steering[:, POWER] = (power + power.swapaxes(1, 2)) / 2
+        return steering.reshape(len(rates), *fields.shape)
 
     def dissipation(self, state: Array, fields: Array) -> float:
         mean, covariance = self.mean_and_covariance(state)
         score = np.linalg.solve(covariance, np.column_stack([-np.eye(len(mean)), mean]))
-        velocity = self._square(fields[DRIFT])[:-1] - self.system.diffusion * score
-        return float(np.trace(velocity @ self._square(state) @ velocity.T)) / self.system.mobility
+        velocity = self._square(fields[DRIFT])[:-1] - self._diffusions_of(fields)[:, None] * score
+        squares = np.diag(velocity @ self._square(state) @ velocity.T)
+        return float((squares / self.system.mobilities).sum())
 
     def weighted(self, state: Array, vectors: Array) -> Array:
         """By Isserlis' theorem, for z with mean m: ⟨f⟩ Z + 2 Z Q Z − 2 (m Q m) m mᵀ."""
@@ -114,13 +120,16 @@ class Moments(SeriesRepresentation, AffineRepresentation):
         covariance = self.mean_and_covariance(state)[1]
         return float(np.linalg.slogdet(2 * math.pi * math.e * covariance)[1]) / 2
 
+    def entropy_slope(self, state: Array) -> Array:
+        return np.linalg.inv(self._square(state)).ravel() / 2  # det Z is det Σ
+
     def sampler(self, state: Array) -> Callable[[np.random.Generator, int], Array]:
         mean, covariance = self.mean_and_covariance(state)
         factor = np.linalg.cholesky(covariance)
         return lambda rng, count: mean[:, None] + factor @ rng.standard_normal((len(mean), count))
 
     def repaired(self, states: Array) -> "Moments":
-        covariances = self.mean_and_covariance(states)[1]
+        covariances = self.mean_and_covariance(states)[1] / self._square(self.scale)[:-1, :-1]
         if not (np.isfinite(states).all() and np.linalg.eigvalsh(covariances).min() > 0):
             raise NumericalError(
                 f"The ensemble of {self.system.name} spreads without limit: the potential does not "

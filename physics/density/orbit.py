@@ -9,6 +9,7 @@ from lorentz_gym.physics.density.fitting import STANDARD, Accuracy, representati
 from lorentz_gym.physics.density.periodic import fixed_point
 from lorentz_gym.physics.density.representation import Representation
 from lorentz_gym.physics.density.stationary import start_on
+from lorentz_gym.physics.objective import BONUS
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.physics.workload import announce
@@ -74,18 +75,37 @@ class Orbit:
 
     @functools.cached_property
     def _weights(self) -> Array:
-        """W_out, W_nc and Q_out as linear forms (3, rows, 3) in the energies of the rows."""
-        w_out, w_nc, stored = np.zeros((3, len(self.durations), 3))
-        w_out[:, 0], w_out[:, 1], w_nc[:, 2] = -1, 1, 1
+        """The totals as linear forms (totals, rows, energies) in the energies of the rows."""
+        w_out, stored = np.zeros((2, *self.energies.shape))
+        w_nc, *others = np.eye(self.energies.shape[1])[2:, None] + w_out
+        w_out[:, 0], w_out[:, 1] = -1, 1
         if self.space.system.is_transition:
             stored[0, 0], stored[-1, 1] = -1, 1
-        forms = np.array([w_out - stored, w_nc, w_nc - w_out])
+        forms = np.array([w_out - stored, w_nc, w_nc - w_out, *others])
         return forms if self.space.system.is_transition else forms / self.protocol.duration
 
     @property
     def totals(self) -> Array:
-        """W_out, W_nc and Q_out: per unit time for an engine."""
-        return np.tensordot(self._weights, self.energies, 2)
+        """W_out, W_nc, Q_out and any further flows: per unit time for an engine."""
+        totals, system = np.tensordot(self._weights, self.energies, 2), self.space.system
+        if system.equations.final is not None:
+            totals[BONUS] += self.space.moments[-1] @ self.states[-1]
+        if system.entropy_weight:
+            totals[BONUS] += system.entropy_weight * self.entropy_gain
+        return totals
+
+    @property
+    def row_totals(self) -> Array:
+        """Each row's share (totals, rows) of the heats and the flows among the `totals`."""
+        return (self._weights * self.energies).sum(-1)
+
+    def _last_slope(self) -> Array:
+        """The gradient of a transition's value by its last state."""
+        space, system = self.space, self.space.system
+        slope = 0 * space.mass if system.equations.final is None else space.moments[-1]
+        if system.entropy_weight:
+            slope = slope + system.entropy_weight * space.entropy_slope(self.states[-1])
+        return slope
 
     @property
     def value(self) -> float:
@@ -113,7 +133,9 @@ class Orbit:
 
         if self._cycle is not None:
             self._costate = self._cycle.costate(back(0 * space.mass, weights))
-        elif not space.system.is_transition:
+        elif space.system.is_transition:
+            self._costate = self._last_slope()
+        else:
             self._costate = fixed_point(
                 space,
                 functools.partial(back, sources=weights),

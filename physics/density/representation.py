@@ -3,12 +3,12 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import sympy
 
-from lorentz_gym.physics.definition.equations import derivative
+from lorentz_gym.physics.definition.equations import Equations, derivative
 from lorentz_gym.physics.definition.formulas import degree
 from lorentz_gym.physics.survey import observation_frame
 from lorentz_gym.physics.system import System
@@ -16,6 +16,18 @@ from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import NumericalError
 
 ENERGY, POWER, DRIFT = range(3)
+
+
+class Terms(NamedTuple):
+    """The formulas that fields are linear in. The last two have one for each flow and axis."""
+
+    energy: list[sympy.Expr]
+    rates: list[sympy.Expr]  # of the flows
+    drift: list[sympy.Expr]
+    diffusions: list[sympy.Expr]
+    temperatures: list[sympy.Expr]
+    forms: list[sympy.Expr]
+    stored: list[sympy.Expr]  # the energy whose drop counts as well
 
 
 class Balance(Protocol):
@@ -43,7 +55,7 @@ class Representation(abc.ABC):
     """A state is a vector of length n, and an ensemble mean is a dot product with it.
 
     The *fields* (k, n) of a control are affine in its potential. They are the vector for ⟨U⟩, one
-    for the input power, and then whatever sets the generator 𝓛.
+    for the input power, whatever sets the generator 𝓛, and then what gives any further flows.
     """
 
     system: System
@@ -57,7 +69,7 @@ class Representation(abc.ABC):
         """A function from controls (..., m) to the vectors (..., k, n) for the means."""
 
     @abc.abstractmethod
-    def _field(self, energy: sympy.Expr, power: sympy.Expr, drift: Sequence[sympy.Expr]) -> "Field":
+    def _field(self, terms: Terms) -> "Field":
         """A function from controls (..., m) to fields (..., k, n)."""
 
     @abc.abstractmethod
@@ -99,14 +111,15 @@ class Representation(abc.ABC):
         return 1e-6
 
     @abc.abstractmethod
-    def transport(self, state: Array, rates: Array, fields: Array | None = None) -> Array:
-        """For each of `rates` (j, n), the fields (j, k, n) of the V with rate = μ ∇·(ρ ∇V).
+    def transport(self, state: Array, rates: Array, fields: Array, control: Array) -> Array:
+        """For each of `rates` (j, n), the fields (j, k, n) of the V with rate = ∇·(ρ μ ∇V).
 
-        The `fields` that act on the state tell cells what it looks like between their centres.
+        `control` and its `fields` act on the state. They give the force, and tell cells what the
+        state looks like between their centres.
         """
 
     @abc.abstractmethod
-    def split_rates(self, fields: Array, state: Array) -> Array:
+    def split_rates(self, fields: Array, state: Array, control: Array) -> Array:
         """The rates of W_rev, Q_ex and Q_hk."""
 
     @abc.abstractmethod
@@ -120,6 +133,10 @@ class Representation(abc.ABC):
     @abc.abstractmethod
     def entropy(self, state: Array) -> float:
         """−⟨ln ρ⟩."""
+
+    @abc.abstractmethod
+    def entropy_slope(self, state: Array) -> Array:
+        """The gradient (n,) of `entropy`, but for a multiple of `mass`."""
 
     @abc.abstractmethod
     def sampler(self, state: Array) -> Callable[[np.random.Generator, int], Array]:
@@ -147,17 +164,16 @@ class Representation(abc.ABC):
 
     @functools.cached_property
     def _exact_fields(self) -> "Field":
-        equations = self.system.equations
-        return self._field(equations.potential, equations.input_power, equations.drift)
+        return self._field(_terms(self.system.equations))
 
     @functools.cached_property
     def _exact_slopes(self) -> list["Field"]:
-        return [self._field(*slopes) for slopes in _control_slopes(self.system)]
+        return [self._field(slopes) for slopes in _control_slopes(self.system.equations)]
 
     @functools.cached_property
     def _affine(self) -> tuple[Array, Array] | None:
-        """Fields at zero control and their constant slopes, if U is affine in the controls."""
-        if degree(self.system.equations.potential, self.system.equations.controls) > 1:
+        """Fields at zero control and their constant slopes, if they are affine in the controls."""
+        if not _is_affine(self.system.equations):
             return None
         zero = np.zeros(len(self.system.start))
         return self._exact_fields(zero), np.array([slope(zero) for slope in self._exact_slopes])
@@ -188,7 +204,7 @@ class Representation(abc.ABC):
 
     @abc.abstractmethod
     def play(self, state: Array, fields: Array, durations: Array) -> tuple[Array, Array]:
-        """States (j + 1, n), and each row's ⟨U⟩ before, ⟨U⟩ after and W_nc (j, 3)."""
+        """States (j + 1, n), and each row's ⟨U⟩ before, ⟨U⟩ after and flows (j, 2 + flows)."""
 
     @abc.abstractmethod
     def _step(self, control: Array, duration: Array, states: Array, readings: Array) -> bool:
@@ -196,9 +212,9 @@ class Representation(abc.ABC):
 
     @functools.cached_property
     def moments(self) -> Array:
-        """The vectors (j, n) that give the observed moments."""
+        """The vectors (j, n) that give the observed moments, and last any `final`."""
         system = self.system
-        moments = self.observable(system.equations.moments, observation_frame(system))
+        moments = self.observable(system.equations.observables, observation_frame(system))
         return np.ascontiguousarray(moments(system.start))
 
     def hold(
@@ -206,7 +222,7 @@ class Representation(abc.ABC):
     ) -> tuple["Representation", Array]:
         """Play one `control` (1, m), on a better representation if need be. Gives that and states.
 
-        `readings` (1, 3 + j) receives the three energies and the moments.
+        `readings` receives one row: what `play` gives for it, and then the `moments`.
         """
         states = np.empty((2, len(state)))
         states[0] = state
@@ -233,13 +249,26 @@ Field = Callable[[Array], Array]
 
 
 @functools.lru_cache(maxsize=32)
-def _control_slopes(system: System) -> list[tuple[sympy.Expr, sympy.Expr, list[sympy.Expr]]]:
-    equations = system.equations
+def _terms(equations: Equations) -> Terms:
+    return Terms(
+        energy=[equations.potential],
+        rates=equations.flow_rates,
+        drift=equations.drift,
+        diffusions=[axis.diffusion for axis in equations.axes],
+        temperatures=[axis.kT for axis in equations.axes],
+        forms=[part for flow in equations.flows for part in flow.form],
+        stored=[part * equations.potential for flow in equations.flows for part in flow.heat],
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _is_affine(equations: Equations) -> bool:
+    return all(degree(e, equations.controls) <= 1 for row in _terms(equations) for e in row)
+
+
+@functools.lru_cache(maxsize=32)
+def _control_slopes(equations: Equations) -> list[Terms]:
     return [
-        (
-            derivative(equations.potential, control),
-            derivative(equations.input_power, control),
-            [derivative(drift, control) for drift in equations.drift],
-        )
+        Terms(*([derivative(each, control) for each in row] for row in _terms(equations)))
         for control in equations.controls
     ]

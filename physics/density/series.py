@@ -22,26 +22,23 @@ def _kernels() -> ModuleType:
 class Operator(NamedTuple):
     """The part of the generator that no control changes, in the order that the kernels take it."""
 
-    left: Array  # [−∂, D ∂²] along the first of two axes, or empty
+    left: Array  # [−∂, ∂²] along the first of two axes, or empty
     right: Array  # its transpose along the last axis, or empty for moments
-    numbers: Array  # D, the series' truncation error, and each axis's highest wave number
+    numbers: Array  # the series' truncation error, and each axis's highest wave number
 
     @classmethod
     def on_grid(
-        cls,
-        derivatives: Sequence[Array],
-        highest_waves: Sequence[float],
-        diffusion: float,
-        truncation: float,
+        cls, derivatives: Sequence[Array], highest_waves: Sequence[float], truncation: float
     ) -> "Operator":
         """From each axis's matrix of ∂/∂x."""
-        *first, last = (np.hstack([-d, diffusion * d @ d]) for d in derivatives)
-        numbers = np.array([diffusion, truncation, *highest_waves])
+        *first, last = (np.hstack([-d, d @ d]) for d in derivatives)
+        numbers = np.array([truncation, *highest_waves])
         return cls(first[0] if first else np.empty((0, 0)), last.T.copy(), numbers)
 
     @classmethod
-    def on_moments(cls, diffusion: float, truncation: float) -> "Operator":
-        return cls(np.empty((0, 0)), np.empty((0, 0)), np.array([diffusion, truncation]))
+    def on_moments(cls, widths: Array, truncation: float) -> "Operator":
+        """The ensemble's `widths` (d,) free the drift's norm of the coordinates' units."""
+        return cls(np.empty((0, 0)), np.empty((0, 0)), np.array([truncation, *1 / widths]))
 
 
 class SeriesRepresentation(Representation):
@@ -50,7 +47,8 @@ class SeriesRepresentation(Representation):
     operator: Operator
 
     def play(self, state: Array, fields: Array, durations: Array) -> tuple[Array, Array]:
-        states, energies = np.empty((len(fields) + 1, len(state))), np.empty((len(fields), 3))
+        states = np.empty((len(fields) + 1, len(state)))
+        energies = np.empty((len(fields), self.system.equations.first_moment))
         states[0] = state
         _kernels().play(*self.operator, fields, durations, states, energies)
         return states, energies

@@ -5,9 +5,10 @@ diffusion dominates, and as efficient when advection does. With w = (h 𝓛 + sh
 
     F_0 = 1,  F_1 = w,  F_2 = w F_1 − 2 q F_0,  F_{k+1} = w F_k − q F_{k−1}.
 
-An operator is (left, right, numbers). On a grid, `right` is [−∂, D ∂²]ᵀ along the last axis, and
-`left` is [−∂, D ∂²] along the first of two, or else empty. For moments, both are empty.
-`fields` holds the energy, the input power and then the drift, each laid out like a state.
+An operator is (left, right, numbers). On a grid, `right` is [−∂, ∂²]ᵀ along the last axis, and
+`left` is [−∂, ∂²] along the first of two, or else empty. For moments, both are empty.
+`fields` holds the energy, the input power and the drift, each laid out like a state. Then come a
+row that begins with each axis's D, and the rates of any further flows.
 """
 
 import math
@@ -18,10 +19,11 @@ from lorentz_gym.physics.density.vector_product import product
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.compiler import entry_point, summing
 
-DIFFUSION, TOLERANCE, WAVES = range(3)  # `numbers` ends with each axis's highest wave
+TOLERANCE, WAVES = range(2)  # `numbers` ends with each axis's highest wave
 ENERGY, POWER, DRIFT = range(3)
 _TERMS = 400
 _MARGIN = 2.0  # how far the ellipse reaches to the right of 0; costs e² in round-off
+_WIDEST = 260.0  # of the ellipse, up to which those terms suffice
 _OPERATOR = "f8[:, ::1], f8[:, ::1], f8[::1]"
 
 
@@ -45,28 +47,44 @@ def _combine(out: Array, keep: float, weight: float, a: Array) -> None:
 
 
 @summing
-def _ellipse(right: Array, numbers: Array, fields: Array, time: float) -> tuple[int, float, float]:
+def _noise_row(left: Array) -> int:
+    return DRIFT + (2 if left.size else 1)
+
+
+@summing
+def _ellipse(
+    left: Array, right: Array, numbers: Array, fields: Array, time: float
+) -> tuple[int, float, float]:
     """The number of substeps, and the real and imaginary semi-axes for one of them."""
     if right.size == 0:
         side, norm = int(math.sqrt(fields.shape[1]) + 0.5), 0.0
         for i in range(side - 1):
             for j in range(side - 1):
-                norm += fields[DRIFT, i * side + j] ** 2
+                norm += (fields[DRIFT, i * side + j] * numbers[WAVES + i] / numbers[WAVES + j]) ** 2
         radius = 2 * time * math.sqrt(norm)
         substeps = 1 + int(radius / _MARGIN)
         return substeps, _MARGIN, _MARGIN
-    decay = swing = speed_squared = 0.0
-    for axis in range(fields.shape[0] - DRIFT):
+    decay = swing = slack = 0.0
+    noise = _noise_row(left)
+    for axis in range(noise - DRIFT):
         speed = 0.0
         for i in range(fields.shape[1]):
             speed = max(speed, abs(fields[DRIFT + axis, i]))
-        decay += time * numbers[DIFFUSION] * numbers[WAVES + axis] ** 2
+        decay += time * fields[noise, axis] * numbers[WAVES + axis] ** 2
         swing += time * speed * numbers[WAVES + axis]
-        speed_squared += speed**2
+        slack += time * speed**2 / (fields[noise, axis] + 1e-200)
     substeps = 1 + int(max(decay / 200, swing / 120))
-    decay, swing = decay / substeps, swing / substeps + 1e-3
+    while True:
+        a, b = _semi_axes(decay / substeps, swing / substeps + 1e-3, slack / substeps)
+        if not b > _WIDEST:
+            return substeps, a, b
+        substeps += 1 + substeps // 4
+
+
+@summing
+def _semi_axes(decay: float, swing: float, slack: float) -> tuple[float, float]:
     # The spectrum lies in a parabola that reaches its full width `swing` at the depth `knee`.
-    knee = numbers[DIFFUSION] * swing**2 * substeps / (time * speed_squared + 1e-300)
+    knee = swing**2 / (slack + 1e-300)
     best_a = best_b = 1e300
     for trial in range(8):
         a = _MARGIN + decay * (0.5 + trial / 14)
@@ -76,7 +94,7 @@ def _ellipse(right: Array, numbers: Array, fields: Array, time: float) -> tuple[
             b = max(b, swing * part / 4 / math.sqrt(1 - ((depth + _MARGIN - a) / a) ** 2))
         if a + b < best_a + best_b:
             best_a, best_b = a, b
-    return substeps, best_a, best_b
+    return best_a, best_b
 
 
 @summing
@@ -109,29 +127,30 @@ def _apply(
     left: Array, right: Array, numbers: Array, fields: Array, state: Array, work: Array, out: Array
 ) -> None:
     """out = 𝓛 state."""
-    n = state.size
+    n, noise = state.size, _noise_row(left)
     if right.size == 0:
         side = int(math.sqrt(n) + 0.5)
         for i in range(side):
             for j in range(side):
-                total = 2 * numbers[DIFFUSION] * state[n - 1] if i == j < side - 1 else 0.0
+                total = 2 * fields[noise, i] * state[n - 1] if i == j < side - 1 else 0.0
                 for k in range(side):
                     total += fields[DRIFT, i * side + k] * state[k * side + j]
                     total += fields[DRIFT, j * side + k] * state[i * side + k]
                 out[i * side + j] = total
         return
-    columns, last = right.shape[1], fields.shape[0] - 1
-    rows = n // columns
+    columns, last = right.shape[1], noise - 1
+    rows, diffusion = n // columns, fields[noise, last - DRIFT]
     for i in range(rows):
         for j in range(columns):
             at, slot = np.uint64(i * columns + j), np.uint64(2 * i * columns + j)
             work[slot] = fields[last, at] * state[at]
-            work[slot + np.uint64(columns)] = state[at]
+            work[slot + np.uint64(columns)] = diffusion * state[at]
     product(work, right, out, rows, 2 * columns, columns)
     if left.size:
         flux, plain, result = work[:n], work[n:], work[2 * n :]
+        diffusion = fields[noise, 0]
         for i in range(n):
-            flux[i], plain[i] = fields[DRIFT, i] * state[i], state[i]
+            flux[i], plain[i] = fields[DRIFT, i] * state[i], diffusion * state[i]
         product(left, work, result, rows, 2 * rows, columns)
         _combine(out, 1.0, 1.0, result)
 
@@ -150,26 +169,33 @@ def _substep(
     state: Array,
     basis: Array,
     work: Array,
-) -> float:
-    """Advance `state` by h and return W_nc. `basis` keeps each F_k state, or the latest four."""
+    occupation: Array,
+) -> None:
+    """Advance `state` by h, and add its integral over that time to `occupation`.
+
+    `basis` keeps each F_k state, or the latest four.
+    """
     size, q = (a + b) / 2, (a - b) / (a + b)
     kept = 3 if basis.shape[0] == 4 else -1  # a mask for the index
     gain, origin = h / size, (a - _MARGIN) / size
-    w_nc = weights[1, 0] * _dot(fields[POWER], state)
+    _combine(occupation, 1.0, h * weights[1, 0], state)
     _combine(basis[0], 0.0, 1.0, state)
     _combine(state, 0.0, weights[0, 0], basis[0])
     for k in range(1, terms):
         new, old, older = basis[k & kept], basis[(k - 1) & kept], basis[max(k - 2, 0) & kept]
         _apply(left, right, numbers, fields, old, work, new)
         back = 0.0 if k == 1 else 2 * q if k == 2 else q
-        weight, power = weights[0, k], 0.0
+        weight, share = weights[0, k], h * weights[1, k]
         for i in range(state.size):
             new[i] = gain * new[i] + origin * old[i] - back * older[i]
         for i in range(state.size):
             state[i] += weight * new[i]
-            power += fields[POWER, i] * new[i]
-        w_nc += weights[1, k] * power
-    return h * w_nc
+            occupation[i] += share * new[i]
+
+
+@summing
+def _flow_row(left: Array, flow: int) -> int:
+    return _noise_row(left) + flow if flow else POWER
 
 
 @entry_point(f"void({_OPERATOR}, f8[:, :, ::1], f8[::1], f8[:, ::1], f8[:, ::1])")
@@ -182,22 +208,36 @@ def play(
     states: Array,
     energies: Array,
 ) -> None:
-    """From states[0], fill in each later state, and each row's ⟨U⟩ before, ⟨U⟩ after and W_nc."""
-    n = states.shape[1]
+    """From states[0], fill in each later state, and each row's ⟨U⟩ before, ⟨U⟩ after and flows."""
+    n, occupation = states.shape[1], np.empty(states.shape[1])
     basis, work, weights = np.empty((4, n)), np.empty(3 * n), np.empty((2, _TERMS))
     for row in range(durations.size):
-        held, state, w_nc = fields[row], states[row + 1], 0.0
+        held, state = fields[row], states[row + 1]
+        _combine(occupation, 0.0, 0.0, states[row])
         _combine(state, 0.0, 1.0, states[row])
         energies[row, 0] = _dot(held[ENERGY], state)
         if durations[row] > 0:
-            substeps, a, b = _ellipse(right, numbers, held, durations[row])
+            substeps, a, b = _ellipse(left, right, numbers, held, durations[row])
             h, terms = durations[row] / substeps, _series(a, b, numbers[TOLERANCE], weights)
             for _ in range(substeps):
-                w_nc += _substep(
-                    left, right, numbers, held, h, a, b, weights, terms, state, basis, work
+                _substep(
+                    left,
+                    right,
+                    numbers,
+                    held,
+                    h,
+                    a,
+                    b,
+                    weights,
+                    terms,
+                    state,
+                    basis,
+                    work,
+                    occupation,
                 )
         energies[row, 1] = _dot(held[ENERGY], state)
-        energies[row, 2] = w_nc
+        for flow in range(fields.shape[1] - _noise_row(left)):
+            energies[row, 2 + flow] = _dot(held[_flow_row(left, flow)], occupation)
 
 
 @entry_point(
@@ -218,7 +258,7 @@ def hold(
     play(left, right, numbers, fields, duration, states, readings)
     within = math.isfinite(readings[0, 1])
     for k in range(moments.shape[0]):
-        readings[0, 3 + k] = _dot(moments[k], states[1])
+        readings[0, readings.shape[1] - moments.shape[0] + k] = _dot(moments[k], states[1])
     for k in range(error_indicators.shape[0]):
         within &= abs(_dot(error_indicators[k], states[1])) <= 1
     return within
@@ -237,11 +277,11 @@ def _apply_adjoint(
     work: Array,
     out: Array,
 ) -> None:
-    """out = 𝓛ᵀ costate, and slopes += gain · ∂(costate · 𝓛 state) / ∂ drift.
+    """out = 𝓛ᵀ costate, and slopes += gain · ∂(costate · 𝓛 state) / ∂ fields.
 
     Here `left` and `right` come transposed.
     """
-    n = costate.size
+    n, noise = costate.size, _noise_row(left)
     if right.size == 0:
         side = int(math.sqrt(n) + 0.5)
         for i in range(side):
@@ -255,22 +295,28 @@ def _apply_adjoint(
                 out[i * side + j] = total
                 slopes[DRIFT, i * side + j] += gain * slope
         for i in range(side - 1):
-            out[n - 1] += 2 * numbers[DIFFUSION] * costate[i * side + i]
+            out[n - 1] += 2 * fields[noise, i] * costate[i * side + i]
+            slopes[noise, i] += 2 * gain * costate[i * side + i] * state[n - 1]
         return
-    columns, last = right.shape[0], fields.shape[0] - 1
-    rows = n // columns
+    columns, last = right.shape[0], noise - 1
+    rows, diffusion, spread = n // columns, fields[noise, last - DRIFT], 0.0
     product(costate, right, work, rows, columns, 2 * columns)
     for i in range(rows):
         for j in range(columns):
             at, slot = np.uint64(i * columns + j), np.uint64(2 * i * columns + j)
-            out[at] = fields[last, at] * work[slot] + work[slot + np.uint64(columns)]
+            bent = work[slot + np.uint64(columns)]
+            out[at] = fields[last, at] * work[slot] + diffusion * bent
             slopes[last, at] += gain * work[slot] * state[at]
+            spread += bent * state[at]
+    slopes[noise, last - DRIFT] += gain * spread
     if left.size:
         product(left, costate, work, 2 * rows, rows, columns)
-        plain = work[n:]
+        plain, diffusion, spread = work[n:], fields[noise, 0], 0.0
         for i in range(n):
-            out[i] += fields[DRIFT, i] * work[i] + plain[i]
+            out[i] += fields[DRIFT, i] * work[i] + diffusion * plain[i]
             slopes[DRIFT, i] += gain * work[i] * state[i]
+            spread += plain[i] * state[i]
+        slopes[noise, 0] += gain * spread
 
 
 @entry_point(
@@ -298,22 +344,44 @@ def pull_back(
     n, wanted = costate.size, field_slopes.size > 0
     sums, work, weights = np.zeros((3, n)), np.empty(3 * n), np.empty((2, _TERMS))
     state, unused = np.zeros(n), np.zeros((fields.shape[1], n))
+    flows, earning, occupation = energy_slopes.shape[1] - 2, np.empty(n), np.empty(n)
     for row in range(durations.size - 1, -1, -1):
         held, slopes = fields[row], field_slopes[row] if wanted else unused
         _combine(costate, 1.0, energy_slopes[row, 1], held[ENERGY])
         _combine(slopes[ENERGY], 1.0, energy_slopes[row, 0], states[row])
         _combine(slopes[ENERGY], 1.0, energy_slopes[row, 1], states[row + 1])
         if durations[row] > 0:
-            substeps, a, b = _ellipse(right, numbers, held, durations[row])
+            substeps, a, b = _ellipse(left, right, numbers, held, durations[row])
             h, terms = durations[row] / substeps, _series(a, b, numbers[TOLERANCE], weights)
-            size, q, price = (a + b) / 2, (a - b) / (a + b), h * energy_slopes[row, 2]
+            size, q = (a + b) / 2, (a - b) / (a + b)
             gain, origin = h / size, (a - _MARGIN) / size
             basis = np.zeros((substeps if wanted else 1, terms if wanted else 1, n))
             _combine(state, 0.0, 1.0, states[row])
+            _combine(occupation, 0.0, 0.0, state)
+            _combine(earning, 0.0, 0.0, state)
             for part in range(substeps if wanted else 0):
                 _substep(
-                    left, right, numbers, held, h, a, b, weights, terms, state, basis[part], work
+                    left,
+                    right,
+                    numbers,
+                    held,
+                    h,
+                    a,
+                    b,
+                    weights,
+                    terms,
+                    state,
+                    basis[part],
+                    work,
+                    occupation,
                 )
+            earns = False
+            for flow in range(flows):
+                price = energy_slopes[row, 2 + flow]
+                if price != 0:
+                    earns = True
+                    _combine(earning, 1.0, h * price, held[_flow_row(left, flow)])
+                    _combine(slopes[_flow_row(left, flow)], 1.0, price, occupation)
             for part in range(substeps - 1, -1, -1):
                 _combine(sums[terms % 3], 0.0, 0.0, costate)
                 _combine(sums[(terms + 1) % 3], 0.0, 0.0, costate)
@@ -323,12 +391,11 @@ def pull_back(
                     _apply_adjoint(
                         left_t, right_t, numbers, held, old, term, gain, slopes, work, new
                     )
-                    back, weight = 2 * q if k == 0 else q, price * weights[1, k]
+                    back = 2 * q if k == 0 else q
                     for i in range(n):
                         new[i] = gain * new[i] + origin * old[i] - back * older[i]
                     _combine(new, 1.0, weights[0, k], costate)
-                    if price != 0:
-                        _combine(new, 1.0, weight, held[POWER])
-                        _combine(slopes[POWER], 1.0, weight, term)
+                    if earns:
+                        _combine(new, 1.0, weights[1, k], earning)
                 _combine(costate, 0.0, 1.0, sums[0])
         _combine(costate, 1.0, energy_slopes[row, 0], held[ENERGY])

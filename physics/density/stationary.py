@@ -36,7 +36,7 @@ class Stationary:
 
     def steering(self, rates: Array) -> Array:
         """The fields (j, k, n) of the potentials that change the state at `rates` (j, n)."""
-        return self.space.transport(self.state, rates, self.fields)
+        return self.space.transport(self.state, rates, self.fields, self.control)
 
     @functools.cached_property
     def field_slopes(self) -> Array:
@@ -44,7 +44,7 @@ class Stationary:
 
     @functools.cached_property
     def pushes(self) -> Array:
-        """μ ∇·(ρ ∇ ∂U/∂λ_i): how each control first moves the state, of shape (m, n)."""
+        """How each control first moves the state (m, n). Through U that is μ ∇·(ρ ∇ ∂U/∂λ_i)."""
         return self.space.pushes(self.fields, self.field_slopes, self.state)
 
     @functools.cached_property
@@ -99,7 +99,7 @@ def starting_state(system: System) -> tuple[Representation, Array]:
         state = _own_start(space)
         return state, state[None]
 
-    if not system.equations.is_linear and not system.equations.has_force:
+    if not system.equations.is_linear and not system.equations.is_driven:
         return resolved(representation_for(system, system.start[None], FINE), boltzmann)
     agreement = 1e-7 if system.dimension == 1 else 1e-4
     solution = confirmed_stationary(
@@ -111,9 +111,9 @@ def starting_state(system: System) -> tuple[Representation, Array]:
 @functools.lru_cache(maxsize=16)
 def _own_start(space: Representation) -> Array:
     system = space.system
-    if isinstance(space, Cells) or system.equations.has_force:
+    if isinstance(space, Cells) or system.equations.is_driven:
         return Stationary(space, system.start).state
-    energy = space.fields(system.start)[ENERGY] / system.kT
+    energy = space.fields(system.start)[ENERGY] / system.hottest_at(system.start)
     weights = np.exp(energy.min() - energy)
     return weights / weights.sum()
 

@@ -2,24 +2,28 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from lorentz_gym.physics.definition.equations import Equations, derivative
+from lorentz_gym.physics.definition.piecewise import switches
 from lorentz_gym.physics.particles.bias import measured_scheme
 from lorentz_gym.physics.particles.ensemble import ParticleEnsembles, Sampler
-from lorentz_gym.physics.particles.kernel import PREAMBLE, STEP, Heun, Variant, indented, row
+from lorentz_gym.physics.particles.kernel import PREAMBLE, indented, row
 from lorentz_gym.physics.particles.scheme import Scheme
 from lorentz_gym.physics.particles.start import stationary_sampler
+from lorentz_gym.physics.particles.substep import STEP, Substep, Variant
 from lorentz_gym.physics.particles.vector_noise import BLOCK
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.compiler import compile_source
+from lorentz_gym.runtime.errors import InputError
 
 _NUDGE = 0.01  # of a control's range, over which a kink that it moves is smoothed
+_BLUR = 0.1  # of a coordinate's scale, over which a jump of the objective's `final` is smoothed
 
 # Rows of the scratch array: positions, noise, the slopes by the positions, those by the controls.
 _SOURCE = """
@@ -79,6 +83,14 @@ class Step(NamedTuple):
     readings: Array
 
 
+def no_entropy_gradient(system: System) -> InputError:
+    way_out = "Use the density back end" if system.has_density else "Weight q_out instead"
+    return InputError(
+        f"The objective of {system.name} includes the ensemble's own entropy, which has no "
+        f"gradient on particles. {way_out}, or an agent that needs no gradient."
+    )
+
+
 class DifferentiableEnsemble(ParticleEnsembles):
     """One ensemble of whole blocks of particles, which starts in the stationary state."""
 
@@ -117,58 +129,114 @@ class DifferentiableEnsemble(ParticleEnsembles):
         return slopes / self.particles, by_control / self.particles
 
 
-@functools.lru_cache(maxsize=32)
-def _adjoint_kernel(equations: Equations, variant: Variant) -> Callable[..., None]:
-    x, controls, d = equations.coordinates, equations.controls, len(equations.coordinates)
-    prices = sympy.symbols(f"price:{3 + len(equations.moments)}", real=True)
-    nudges = sympy.symbols(f"nudge:{len(controls)}", positive=True)
-    weights = sympy.symbols(f"weight:{d}", real=True)
-    heun = Heun(equations, variant, weights)
-    widths = dict.fromkeys(x, heun.kick) | dict(zip(controls, nudges, strict=True))
-    targets = [row(2 * d + k) for k in range(d + len(controls))]
+class _Reversal:
+    """Lines that add to `targets`: the slopes by each coordinate, and then by each control."""
 
-    def slopes(value: sympy.Expr, point: Iterable[sympy.Symbol], smoothed: bool) -> list[str]:
-        """Lines for `slope<k>`. A drift's jump at a kink has a slope only across some width."""
-        found = []
-        for variable, width in widths.items():
-            if smoothed and any(switch.has(variable) for switch in equations.switches):
-                up, down = (value.xreplace({variable: variable + s * width}) for s in (1, -1))
-                found.append((up - down) / (2 * width))
+    def __init__(self, equations: Equations, variant: Variant) -> None:
+        self._equations, d = equations, len(equations.coordinates)
+        self.prices = sympy.symbols(f"price:{equations.reading_count}", real=True)
+        self.nudges = sympy.symbols(f"nudge:{len(equations.controls)}", positive=True)
+        self._weights = sympy.symbols(f"weight:{d}", real=True)
+        self._normals = sympy.symbols(f"normal:{d}", real=True)
+        self.scheme = Substep(equations, variant, [*self._weights, *self._normals])
+        self._variables = [*equations.coordinates, *equations.controls]
+        self._widths = [*(self.scheme.lengths[axis] for axis in range(d)), *self.nudges]
+        self._targets = [row(2 * d + k) for k in range(len(self._variables))]
+        self._add = [f"{target} += slope{k}" for k, target in enumerate(self._targets)]
+
+    def _slopes(
+        self, value: sympy.Expr, point: Iterable[sympy.Symbol], widths: Sequence[sympy.Expr] = ()
+    ) -> list[str]:
+        """Lines for `slope<k>`. A jump has a slope only across one of `widths`."""
+        found, jumps = [], switches(value, self._equations.coordinates) if widths else []
+        for k, variable in enumerate(self._variables):
+            if any(jump.has(variable) for jump in jumps):
+                up, down = (value.xreplace({variable: variable + s * widths[k]}) for s in (1, -1))
+                found.append((up - down) / (2 * widths[k]))
             else:
                 found.append(derivative(value, variable))
-        return heun.printer.assignments(
-            {f"slope{k}": heun.at(point, s) for k, s in enumerate(found)}
+        return self.scheme.printer.assignments(
+            {f"slope{k}": self.scheme.at(point, slope) for k, slope in enumerate(found)}
         )
 
-    load = [f"{symbol} = {row(axis)}" for axis, symbol in enumerate(x)]
-    add = [f"{target} += slope{k}" for k, target in enumerate(targets)]
-    forward = load + heun.lines([row(d + axis) for axis in range(d)], None)
-    stage = sympy.Add(*(w * v for w, v in zip(weights, equations.drift, strict=True)))
-    stage = STEP * (stage + prices[2] * equations.input_power / 2)
-    smoothed = not equations.walls  # beyond a wall the formulas may not be defined
+    def before(self) -> list[str]:
+        equations = self._equations
+        return self._slopes(self.prices[0] * equations.potential, equations.coordinates) + self._add
 
-    backward = [*forward]
-    backward += [f"{targets[a]} *= z{a}_sign" for a in range(d) if heun.has_wall(a)]
-    signs = [f" * y{axis}_sign" * heun.has_wall(axis) for axis in range(d)]
-    backward += [f"weight{a} = real(0.5) * {targets[a]}{signs[a]}" for a in range(d)]
-    backward += slopes(stage, heun.trial, smoothed)
-    backward += [f"slope{a} = slope{a}{signs[a]}" for a in range(d)]
-    backward += [f"weight{a} = real(0.5) * {targets[a]} + slope{a}" for a in range(d)]
-    backward += add + slopes(stage, x, smoothed) + add
+    def after(self) -> list[str]:
+        equations, x = self._equations, self._equations.coordinates
+        prices = [self.prices[1], *self.prices[equations.first_moment :]]
+        smooth = zip(prices, [equations.potential, *equations.moments], strict=False)
+        lines = self._slopes(sympy.Add(*(price * value for price, value in smooth)), x) + self._add
+        if equations.final is None:
+            return lines
+        scales = zip(equations.periods, equations.frame[len(x) :], strict=True)
+        widths = [_BLUR * (scale if period is None else period / 6) for period, scale in scales]
+        return lines + self._slopes(prices[-1] * equations.final, x, widths) + self._add
 
-    observed = zip([prices[1], *prices[3:]], [equations.potential, *equations.moments], strict=True)
-    after = load + slopes(sympy.Add(*(p * value for p, value in observed)), x, False) + add
-    before = load + slopes(prices[0] * equations.potential, x, False) + add
-    inputs = [f"{symbol} = prices[{k}]" for k, symbol in enumerate(prices)]
-    inputs += [f"{symbol} = nudges[{k}]" for k, symbol in enumerate(nudges)]
+    def _through_noise(self, noise: dict[int, int], weights: dict[int, str]) -> list[str]:
+        """For each axis, its row of `noise`. A control may set how much of that there is."""
+        kicks, d = self.scheme.kicks, len(self._weights)
+        if not (axes := [axis for axis in noise if kicks[axis].has(*self._equations.controls)]):
+            return []
+        lines = [f"weight{a}, normal{a} = {weights[a]}, {row(d + noise[a])}" for a in axes]
+        value = sympy.Add(*(self._weights[a] * self._normals[a] * kicks[a] for a in axes))
+        return lines + self._slopes(value, self._equations.coordinates) + self._add
+
+    def _through_bath(self, noise: dict[int, int]) -> list[str]:
+        lines = self._through_noise(noise, {v: self._targets[v] for v in noise})
+        for v in noise:
+            lines += self.scheme.printer.assignments({"damping": self.scheme.dampings[v]})
+            lines.append(f"{self._targets[v]} *= damping")
+        return lines
+
+    def substep(self) -> list[str]:
+        """To follow the substep's own lines. Flows count by their mean rates."""
+        equations, scheme, targets = self._equations, self.scheme, self._targets
+        paid = zip(self.prices[2:], equations.flow_rates, strict=False)
+        earned = STEP * sympy.Add(*(price * rate for price, rate in paid)) / 2
+        first, second = (
+            earned + sympy.Add(*(self._weights[axis] * move for axis, move in moves.items()))
+            for moves in (scheme.moves, scheme.next_moves)
+        )
+        widths = () if equations.walls else self._widths  # past a wall a formula may be undefined
+        lines = self._through_bath({v: axis for axis, v in scheme.velocities.items()})
+        for axis, target in enumerate(targets[: len(scheme.moves)]):
+            if axis not in scheme.diffusing:
+                lines.append(f"{target} = {scheme.turn(axis)}{target}")
+            elif scheme.has_wall(axis):
+                lines.append(f"{target} *= z{axis}_sign")
+        lines += [
+            f"weight{a} = real(0.5) * {scheme.turn(a)}{targets[a]}" for a in scheme.next_moves
+        ]
+        lines += self._slopes(second, scheme.trial, widths)
+        for axis in scheme.moves:
+            share = "real(1)" if axis in scheme.velocities else "real(0.5)"
+            lines.append(f"slope{axis} = {scheme.turn(axis)}slope{axis}")
+            lines.append(f"weight{axis} = {share} * {targets[axis]} + slope{axis}")
+        lines += self._add + [f"carried{axis} = {targets[axis]}" for axis in scheme.diffusing]
+        lines += self._slopes(first, equations.coordinates, widths) + self._add
+        own = {axis: axis for axis in scheme.diffusing}
+        lines += self._through_noise(own, {axis: f"carried{axis}" for axis in own})
+        return lines + self._through_bath({v: v for v in scheme.velocities.values()})
+
+
+@functools.lru_cache(maxsize=32)
+def _adjoint_kernel(equations: Equations, variant: Variant) -> Callable[..., None]:
+    reversal, d = _Reversal(equations, variant), len(equations.coordinates)
+    scheme = reversal.scheme
+    load = [f"{symbol} = {row(axis)}" for axis, symbol in enumerate(equations.coordinates)]
+    forward = load + scheme.lines([row(d + axis) for axis in range(d)])
+    inputs = [f"{symbol} = prices[{k}]" for k, symbol in enumerate(reversal.prices)]
+    inputs += [f"{symbol} = nudges[{k}]" for k, symbol in enumerate(reversal.nudges)]
     source = _SOURCE.format(
         real=variant.real,
         dimension=d,
-        controls=len(controls),
+        controls=len(equations.controls),
         forward=indented(forward + [f"{row(axis)} = z{axis}" for axis in range(d)], 4),
-        after=indented(after, 3),
-        backward=indented(backward, 4),
-        before=indented(before, 3),
-        constants=indented(inputs + heun.constant_lines(), 1),
+        after=indented(load + reversal.after(), 3),
+        backward=indented(forward + reversal.substep(), 4),
+        before=indented(load + reversal.before(), 3),
+        constants=indented(inputs + scheme.constant_lines(), 1),
     )
-    return compile_source(PREAMBLE.format(imports=heun.printer.imports) + source).pull_back
+    return compile_source(PREAMBLE.format(imports=scheme.printer.imports) + source).pull_back

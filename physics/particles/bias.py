@@ -46,8 +46,8 @@ def refined(
 
 @functools.lru_cache(maxsize=32)
 def measured_scheme(system: System) -> Scheme:
-    """For any allowed control. A rough system is tried on a protocol that visits many."""
-    if not (scheme := first_scheme(system)).rough:
+    """For any allowed control. A rough or inertial system is tried on a protocol of many."""
+    if not ((scheme := first_scheme(system)).rough or system.equations.has_inertia):
         return scheme
     controls = survey_throughout(system).controls[[0, 1, 2, -1, 3, -2]]
 
@@ -56,11 +56,11 @@ def measured_scheme(system: System) -> Scheme:
         energy, totals = trajectories.hold(controls[0], 0.0)[1], np.zeros((3, _PROBE_PARTICLES))
         zero = energy.mean()
         for control in np.repeat(controls, _PROBE_ROWS, axis=0):
-            jumped, relaxed, w_nc = trajectories.hold(control, system.dt)
+            jumped, relaxed, w_nc, *_ = trajectories.hold(control, system.dt)
             totals += [relaxed - zero, w_nc, _PROBE_ROWS * (jumped - energy)]
             energy = relaxed
         return totals / (len(controls) * _PROBE_ROWS)
 
     start = resampler(survey(system, np.tile(system.start, (16, 1))).thermal)
-    floor = np.array([system.dimension, 0.1, 1]) * ACCURACY * system.kT
+    floor = np.array([system.dimension, 0.1, 1]) * ACCURACY * system.hottest
     return refined(system, scheme, start, measure, lambda _: floor, _PROBE_PARTICLES)

@@ -8,6 +8,7 @@ import math
 import warnings
 
 import numpy as np
+import sympy
 
 from lorentz_gym.physics import walkers
 from lorentz_gym.physics.particles.settling import MEMORY, settle
@@ -23,9 +24,15 @@ _MOST_SWEEPS = 256
 
 
 def constant_tilt(system: System) -> Array | None:
-    """The force (d,), if it is only a tilt of the potential, and the state is Boltzmann's."""
+    """The first control's force (d,), if it is only a tilt, and the state is Boltzmann's."""
     equations = system.equations
-    if any(force.has(*equations.coordinates) for force in equations.force):
+    values = [*system.parameters.values(), *system.start]
+    numbers = dict(
+        zip([*equations.parameters, *equations.controls], map(sympy.Float, values), strict=True)
+    )
+    if any(force.xreplace(numbers).has(*equations.coordinates) for force in equations.force):
+        return None
+    if np.ptp(system.temperatures(system.start)) > 0:
         return None
     force = system.force(np.zeros(system.dimension))
     return None if any(p and f for p, f in zip(system.periods, force, strict=True)) else force
@@ -119,7 +126,8 @@ class BoltzmannSampler:
     def _energies(self, points: Array) -> Array:
         """In kT, and infinite outside the walls and the first period."""
         system = self._system
-        energies = (system.potential(points, self._control) - points @ self._tilt) / system.kT
+        energies = system.potential(points, self._control) - points @ self._tilt
+        energies /= system.hottest_at(self._control)
         if any(system.periods) or system.equations.walls:
             moved = np.abs(walkers.wrapped(system, points) - points) / self._proposals[0].scale
             energies[(moved > 1e-9).any(1)] = np.inf

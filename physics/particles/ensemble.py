@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from lorentz_gym.physics.particles.kernel import Variant, particle_kernel
+from lorentz_gym.physics.particles.entropy import surprisals
+from lorentz_gym.physics.particles.kernel import particle_kernel
 from lorentz_gym.physics.particles.scheme import Scheme, checked, first_scheme
+from lorentz_gym.physics.particles.substep import Variant
 from lorentz_gym.physics.particles.team import ThreadTeam
 from lorentz_gym.physics.particles.vector_noise import BLOCK, STREAM_WORDS, seed_streams
 from lorentz_gym.physics.survey import observation_frame
@@ -66,7 +68,7 @@ class ParticleEnsembles:
         self._positions = np.zeros((count, system.dimension, padded), self._variant.real)
         self._streams = np.zeros((count, STREAM_WORDS), np.uint32)
         self._controls = np.zeros((count, len(system.start)))
-        self.readings = np.zeros((count, 3 + len(system.equations.moments)))
+        self.readings = np.zeros((count, system.equations.reading_count))
 
     @property
     def substeps(self) -> int:
@@ -130,7 +132,7 @@ class ParticleEnsembles:
     def advance(
         self, members: Array, controls: Array, duration: float, tally: Array = _NO_TALLY
     ) -> None:
-        """`tally` (count, 3, particles), if given, receives each particle's three energies."""
+        """`tally` (count, k, particles), if given, receives each particle's first k readings."""
         if duration == self.system.dt and len(members) == len(self._controls) and not tally.size:
             self._controls[:] = controls
             finite = self._usual_team.run()
@@ -147,6 +149,9 @@ class ParticleEnsembles:
 
     def positions(self, member: int) -> Array:
         return self._positions[member, :, : self.particles].astype(float)
+
+    def entropy(self, member: int) -> float:
+        return float(surprisals(self._systems[member], self.positions(member).T).mean())
 
     def working_moments(self, members: int) -> Array:
         """For each particle of the first `members`, the observed moments (particles, k).

@@ -2,9 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
+import numpy as np
+
+from lorentz_gym.physics.objective import BONUS, Q_OUT
 from lorentz_gym.physics.particles.bias import refined
 from lorentz_gym.physics.particles.ensemble import Sampler, resampler
+from lorentz_gym.physics.particles.entropy import has_entropy, require_entropy, surprisals
 from lorentz_gym.physics.particles.scheme import Scheme, scheme_under
 from lorentz_gym.physics.particles.settling import settle
 from lorentz_gym.physics.particles.start import stationary_sampler
@@ -20,15 +25,25 @@ from lorentz_gym.runtime.progress import Progress
 _MOST_CYCLES = 4096
 _SETTLING_PARTICLES = 4096
 _PILOT_SHARE = 8  # the bias is measured on one particle in this many
+_ENTROPY_PARTICLES = 2**17  # for the ledger alone
 _SECONDS = 2e-9  # for one coordinate's substep, roughly
+
+
+class Sample(NamedTuple):
+    """What independent particles did in a transition, or in some settled cycles."""
+
+    totals: Array  # (k, particles): W_out, W_nc, Q_out and any further flows
+    heats: Array  # (cycles, rows, 2, baths): the mean heat to each bath, and that mean's variance
+    entropy_gains: Array | None  # (particles,), if they can be estimated
 
 
 def trajectory_energies(
     system: System, protocol: Protocol, particles: int, cycles: int, seed: int, progress: Progress
-) -> Array:
-    """W_out, W_nc and Q_out (3, particles) of a transition, or of `cycles` settled cycles."""
+) -> Sample:
+    """Play a transition, or `cycles` settled cycles."""
     particles = require_count("particles", particles, 20_000_000, least=2)
     seed, cycles = require_count("seed", seed, least=0), require_count("cycles", cycles)
+    require_entropy(system, particles)
     rows, scheme = protocol.rows_with_ends(system), scheme_under(system, protocol.controls)
     if system.is_transition:
         before, cycles = system.start, 1
@@ -51,17 +66,27 @@ def trajectory_energies(
     else:
         start, settling = _periodic_start(system, protocol, scheme, progress)
     measured = min(cycles, 2)
+    watched = [k for k in range(system.equations.first_moment) if k != Q_OUT]
     scheme = refined(
         system,
         scheme,
         start,
-        lambda trajectories: play(trajectories, "measuring the step's bias", measured)[:2],
+        lambda trajectories: play(trajectories, "measuring the step's bias", measured)[watched],
         # What is below the result's own standard error does no harm.
         lambda values: values.std(1) * math.sqrt(measured / cycles / particles),
         max(particles // _PILOT_SHARE, 256),
     )
     plan(settling)
-    return play(Trajectories(system, scheme, start, particles, seed), "playing particles", cycles)
+    trajectories = Trajectories(system, scheme, start, particles, seed)
+    first = trajectories.positions() if system.is_transition else None
+    totals = play(trajectories, "playing particles", cycles)
+    gains: Array | None = None if system.is_transition else np.zeros(particles)
+    if first is not None and has_entropy(system, particles):
+        some = slice(None if system.entropy_weight else _ENTROPY_PARTICLES)
+        gains = surprisals(system, trajectories.positions()[some]) - surprisals(system, first[some])
+        if system.entropy_weight:
+            totals[BONUS] += system.entropy_weight * gains
+    return Sample(totals, np.reshape(trajectories.heats, (cycles, len(rows[1]), 2, -1)), gains)
 
 
 def _periodic_start(

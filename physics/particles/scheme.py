@@ -22,7 +22,7 @@ _MANY_SUBSTEPS = 32
 
 @dataclass(frozen=True)
 class Scheme:
-    """Heun's method is of second order on a smooth potential, and of first on a `rough` one."""
+    """A substep is of second order on a smooth potential, and of first on a `rough` one."""
 
     rate: float  # substeps per unit time
     rough: bool  # walls reflect, moves are capped, and W_nc follows the path
@@ -83,54 +83,85 @@ def _is_rough(region: Survey, rate: float) -> bool:
     system = region.system
     if system.equations.is_linear:
         return False
-    if (
-        system.equations.is_piecewise
-        or (2 * features(system).length) ** 2 < 2 * system.diffusion / rate
+    if system.equations.has_rough_drift or rate < _rate_to_resolve(
+        system, 2 * features(system).length
     ):
         return True
     rng = np.random.default_rng(0)
     tails = rng.choice(region.visited[region.excess < _TAIL], 2048)
-    slopes = drift_slopes(system, tails, rng.choice(region.controls, 2048))
+    slopes = _diffusing_slopes(system, tails, rng.choice(region.controls, 2048))
     spiky = region.fastest_rate > 10 * np.quantile(region.rates, _TYPICAL)
-    return bool(spiky or np.abs(slopes).max() > 1.5 * rate)
+    return bool(spiky or slopes.max(initial=0) > 1.5 * rate)
+
+
+def _diffusing_slopes(system: System, points: Array, controls: Array) -> Array:
+    """|∂ drift_i / ∂x_j| (n, k, k) among the coordinates without a mass, at equal mobilities."""
+    axes, roots = np.flatnonzero(system.masses == 0), np.sqrt(system.mobilities / system.mobility)
+    slopes = np.abs(drift_slopes(system, points, controls)) * roots / roots[:, None]
+    return slopes[:, axes[:, None], axes]
+
+
+def _rate_to_resolve(system: System, length: float) -> float:
+    """The substeps per unit time at which no position goes further than `length` in one."""
+    masses = system.masses[system.masses > 0]
+    diffusing = 2 * system.most_diffusions[system.masses == 0] / length**2
+    return float(max([*diffusing, *(2 * np.sqrt(system.hottest / masses) / length)]))
 
 
 def rough_scheme(region: Survey) -> Scheme:
-    """The drift must change little over a substep's noise, at a kink and in a wall's mirror too."""
+    """The drift must change little over a substep's noise, at a kink and in a wall's mirror too.
+
+    With a mass there is no such noise, and the measurement of the bias decides.
+    """
     system, (points, controls) = region.system, region.meetings
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], points.shape)
-    slopes = np.abs(drift_slopes(system, points, controls)).sum(-1).max(-1)
+    signs, diffusing = (
+        np.random.default_rng(0).choice([-1.0, 1.0], points.shape),
+        system.masses == 0,
+    )
+    slopes = _diffusing_slopes(system, points, controls).sum(-1).max(-1, initial=0)
     rate = max(
         float(np.quantile(slopes, _TYPICAL)) / _STEP_FRACTION / 2,
-        2 * system.diffusion / features(system).length ** 2,
+        system.equations.has_inertia * float(np.quantile(region.rates, _TYPICAL)) / _STEP_FRACTION,
+        _rate_to_resolve(system, features(system).length),
         1 / system.dt,
     )
     with np.errstate(all="ignore"):
         drift = np.nan_to_num(system.drift(points, controls))
-        while rate * system.dt <= limits.SUBSTEPS:
-            kick = math.sqrt(2 * system.diffusion / rate)
+        while diffusing.any() and rate * system.dt <= limits.SUBSTEPS:
+            kick = np.sqrt(2 * system.least_diffusions / rate) * diffusing
             inside = system.inside(moved := points + kick * signs)
             mirrored = np.where(np.abs(inside - moved) > 1e-6 * kick, -1, 1)
-            change = np.abs(mirrored * system.drift(inside, controls) - drift).max(-1)
-            if np.nanquantile(change, _TYPICAL) / rate <= _KINK_FRACTION * kick:
+            change = (np.abs(mirrored * system.drift(inside, controls) - drift) / kick)[
+                :, diffusing
+            ]
+            if np.nanquantile(change.max(-1), _TYPICAL) / rate <= _KINK_FRACTION:
                 break
             rate *= 1.25
-    top_speed = 2 * float(np.quantile(np.abs(drift).max(-1), _TYPICAL))
+    speeds = np.abs(drift) * diffusing * np.sqrt(system.mobility / system.mobilities)
+    top_speed = 2 * float(np.quantile(speeds.max(-1), _TYPICAL))
     return Scheme(rate, rough=True, double=_needs_double(region, rate), top_speed=top_speed)
 
 
 def _needs_double(region: Survey, rate: float) -> bool:
     """Whether float32 would lose the noise, or overflow or round away a part of the formulas."""
     system, (points, controls) = region.system, region.meetings
-    kick = math.sqrt(2 * system.diffusion / max(rate, 1 / system.dt))
-    reach = float(np.abs(points).max())
-    if not (1e-6 < reach < min(1e8, 2e4 * kick) and 1e-12 < system.kT < 1e12):
+    rate, masses = max(rate, 1 / system.dt), system.masses
+    kick = np.sqrt(2 * system.least_diffusions / rate)
+    kick[kick == 0] = np.sqrt(system.coldest / masses[kick == 0]) / rate
+    reach = np.abs(points).max(0)
+    sizes = [system.coldest, system.hottest, *masses[masses > 0]]
+    if not (
+        np.all((reach > 1e-6) & (reach < np.minimum(1e8, 2e4 * kick)))
+        and 1e-12 < min(sizes) <= max(sizes) < 1e12
+    ):
+        return True
+    if np.any((masses > 0) & (system.mobilities * masses * rate > 1e4)):  # friction rounds to 0
         return True
     formulas = [system.equations.potential, *system.equations.drift]
     points, controls = points[:256].astype(np.float32), controls[:256].astype(np.float32)
     with np.errstate(all="ignore"):
         exact = system.function(formulas)(points.astype(float), controls.astype(float))
         single = system.function(formulas, dtype=np.float32)(points, controls)
-    floors = [1e-3 * system.kT, *[1e-4 * system.diffusion / kick] * system.dimension]
-    sizes = np.abs(exact - [exact[:, 0].min(), *[0] * system.dimension])
-    return bool(np.mean(~(np.abs(single - exact) <= floors + 1e-5 * sizes)) > 0.01)
+    floors = [1e-3 * system.coldest, *5e-5 * kick * rate]
+    heights = np.abs(exact - [exact[:, 0].min(), *[0] * system.dimension])
+    return bool(np.mean(~(np.abs(single - exact) <= floors + 1e-5 * heights)) > 0.01)

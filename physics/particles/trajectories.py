@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lorentz_gym.physics.objective import BONUS, bath_heats
 from lorentz_gym.physics.particles.ensemble import ParticleEnsembles, Sampler
 from lorentz_gym.physics.particles.scheme import Scheme
 from lorentz_gym.physics.system import System
@@ -19,7 +20,8 @@ class Trajectories:
         self, system: System, scheme: Scheme, start: Sampler, particles: int, seed: int | list[int]
     ) -> None:
         count = -(-particles // _MEMBER_SIZE)
-        self._particles, self._members = particles, np.arange(count)
+        self._system, self._particles, self._members = system, particles, np.arange(count)
+        self.heats: list[Array] = []
         self._ensembles = ParticleEnsembles(
             system, count, -(-particles // count), lambda _: start, None, lambda _: scheme
         )
@@ -27,11 +29,12 @@ class Trajectories:
             self._ensembles.reset(member, rng)
 
     def hold(self, control: Array, duration: float) -> Array:
-        """Each particle's U after the jump, U at the end and W_nc (3, particles)."""
-        tally = np.empty((len(self._members), 3, self._ensembles.particles))
+        """Each particle's U after the jump, U at the end and flows (2 + flows, particles)."""
+        size = self._system.equations.first_moment
+        tally = np.empty((len(self._members), size, self._ensembles.particles))
         controls = np.tile(control, (len(self._members), 1))
         self._ensembles.advance(self._members, controls, duration, tally)
-        return tally.swapaxes(0, 1).reshape(3, -1)[:, : self._particles]
+        return tally.swapaxes(0, 1).reshape(size, -1)[:, : self._particles]
 
     def run(
         self,
@@ -40,15 +43,25 @@ class Trajectories:
         cycles: int,
         tick: Callable[[], object] = int,
     ) -> Array:
-        """Each particle's W_out, W_nc and Q_out (3, particles), from the control `before`."""
-        energy = self.hold(before, 0.0)[1]
-        totals = np.zeros((3, self._particles))
+        """Each particle's totals (k, particles), from the control `before`.
+
+        They are W_out, W_nc, Q_out and any further flows, with the objective's `final`. `heats` is
+        left with each bath's heat in each row (cycles · rows, 2, baths): its mean and its variance.
+        """
+        system, energy = self._system, self.hold(before, 0.0)[1]
+        totals, self.heats = np.zeros((system.equations.first_moment, self._particles)), []
         for _ in range(cycles):
             for control, duration in zip(*rows, strict=True):
-                jumped, relaxed, w_nc = self.hold(control, duration)
-                totals += [energy - jumped, w_nc, w_nc + jumped - relaxed]
+                jumped, relaxed, w_nc, *flows = self.hold(control, duration)
+                totals += (
+                    step := np.array([energy - jumped, w_nc, w_nc + jumped - relaxed, *flows])
+                )
+                heats = bath_heats(step)
+                self.heats.append(np.array([heats.mean(1), heats.var(1) / self._particles]))
                 energy = relaxed
                 tick()
+        if (final := system.equations.final) is not None:
+            totals[BONUS] += system.function([final])(self.positions(), before)[:, 0]
         return totals
 
     def working_moments(self) -> Array:
@@ -56,4 +69,5 @@ class Trajectories:
 
     def positions(self) -> Array:
         """(particles, d)"""
-        return np.hstack([self._ensembles.positions(member) for member in self._members.tolist()]).T
+        parts = [self._ensembles.positions(member) for member in self._members.tolist()]
+        return np.hstack(parts).T[: self._particles]

@@ -33,9 +33,9 @@ if TYPE_CHECKING:
     from lorentz_gym.runtime.errors import InputError
     from lorentz_gym.runtime.errors import LorentzGymError
     from lorentz_gym.runtime.errors import NumericalError
-    from lorentz_gym.physics.ledger import Evaluation
+    from lorentz_gym.physics.evaluation import Evaluation
     from lorentz_gym.physics.ledger import Ledger
-    from lorentz_gym.physics.ledger import evaluate_protocol
+    from lorentz_gym.physics.evaluation import evaluate_protocol
     from lorentz_gym.physics.protocol import Protocol
     from lorentz_gym.physics.protocol_file import read_protocol
     from lorentz_gym.physics.protocol_file import write_protocol
@@ -90,7 +90,8 @@ _HOMES = {
     "reports.run_report": ("write_run_report",),
     "physics.catalog": ("load_system",),
     "runtime.errors": ("InputError", "LorentzGymError", "NumericalError"),
-    "physics.ledger": ("Evaluation", "Ledger", "evaluate_protocol"),
+    "physics.evaluation": ("Evaluation", "evaluate_protocol"),
+    "physics.ledger": ("Ledger",),
     "physics.protocol": ("Protocol",),
     "physics.protocol_file": ("read_protocol", "write_protocol"),
     "physics.system": ("System",),

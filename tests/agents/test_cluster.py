@@ -37,6 +37,7 @@ def worker_of(process, condition=lambda worker: True):
 def is_training(worker):
     return any(Path(file.path).with_name("metrics.csv").exists() for file in worker.open_files())
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 with loopback_ray(cpus=1) as address:
     import psutil  # Ray brings it
 

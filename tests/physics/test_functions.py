@@ -35,7 +35,9 @@ def formula(variable):
     return " + ".join([*terms, "2**(-x**2)", "sqrt(2*kT)*x", "(1 + x**2)**0.3", "sqrt(x**2)*k"])
 
 
-SYSTEM = line_system(formula("1 + x/4") + " + k*x**2", {"force": "1/(2 + x^2)"})
+SYSTEM = line_system(
+    formula("1 + x/4") + " + k*x**2", {"force": "1/(2 + x^2)", "low": -2, "high": 2}
+)
 CONTROL, START = np.array([[2.5]]), np.linspace(-0.3, -0.05, BLOCK)[None] - 0.1
 SCHEME = Scheme(rate=2 / 1e-4, rough=False, double=False)
 

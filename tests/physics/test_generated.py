@@ -6,11 +6,11 @@ from benchmarks import generated, invariance
 
 LINES = [kind for kind in generated.KINDS if kind not in generated.PLANES]
 QUICK = ["split row", "shifted", "SI units", "cells"]
-CHECKS = [(kind, [QUICK[index % 4]]) for index, kind in enumerate(LINES)] + [
+CHECKS = [(kind, [QUICK[(index + 1) % 4]]) for index, kind in enumerate(LINES)] + [
     ("coupled", ["cells"]),
     ("vee", ["idle", "rotated"]),
     ("box", ["particles", "particles, SI units"]),
-    ("barrier", ["particles, rotated, idle"]),
+    ("wells", ["particles, rotated, idle"]),
 ]
 
 

@@ -27,16 +27,20 @@ class Geometry(Result):
     """What the Lorentz action needs at one point γ, for m controls.
 
     U_i is ∂U/∂γ^i, ⟨·⟩ is the stationary mean, and φ_i solves ∂ρ/∂γ^i = ∇·(ρ ∇φ_i).
+    Where coordinates differ in mobility, each one's term in a product of gradients is weighted by
+    its mobility over the system's μ.
 
     Attributes:
         metric: g_ij = ⟨∇φ_i·∇φ_j⟩ (m, m).
         one_form_qs: ⟨U_i⟩ (m,).
         one_form_nc: ⟨F·∇φ_i⟩ (m,). It differs from `one_form_qs` by the free energy's gradient.
         housekeeping: σ_hk = ⟨F∘ẋ⟩.
-        onsager: A_ij = μ ⟨∇U_i·∇U_j⟩ (m, m).
+        onsager: A_ij = μ ⟨∇U_i·∇U_j⟩ (m, m). It is 0 for a control that sets a temperature or a
+            force, which gets no counterdiabatic term.
         response: B_ij = −∂⟨U_i⟩/∂γ^j (m, m).
         energy: ⟨U_γ⟩.
         final_energy: ⟨U⟩ just after a jump to the system's last control.
+        final_reward: The mean of the objective's `final`, or 0.
     """
 
     metric: Array
@@ -47,6 +51,7 @@ class Geometry(Result):
     response: Array = dataclasses.field(repr=False)
     energy: Array = dataclasses.field(repr=False)
     final_energy: Array = dataclasses.field(repr=False)
+    final_reward: Array = dataclasses.field(default_factory=lambda: np.zeros(()), repr=False)
 
     @property
     def magnetic_field(self) -> Array:
@@ -56,8 +61,9 @@ class Geometry(Result):
     @property
     def counterdiabatic(self) -> Array:
         """The matrix A⁻¹ B that turns a velocity γ̇ into the counterdiabatic term η."""
-        ridge = 1e-12 * self.onsager * np.eye(self.onsager.shape[-1])
-        return np.linalg.solve(self.onsager + ridge, self.response)
+        diagonal = np.einsum("...ii->...i", self.onsager)[..., None]
+        ridge = np.where(diagonal == 0, 1, 1e-12 * diagonal) * np.eye(self.onsager.shape[-1])
+        return np.linalg.solve(self.onsager + ridge, self.response * (diagonal != 0))
 
     def parts(self) -> dict[str, Array]:
         """The fields, by name."""
@@ -81,6 +87,7 @@ class DensityLandscape:
     """Exact for a linear system. Otherwise each site has a grid that follows it."""
 
     def __init__(self, system: System, accuracy: Accuracy = FINE) -> None:
+        require_geometry(system)
         self._system, self._accuracy = system, accuracy
         self._spaces: dict[int, tuple[Representation, Array]] = {}
 
@@ -102,6 +109,7 @@ class DensityLandscape:
 def _of_stationary(solution: Stationary) -> Geometry:
     space, state, response = solution.space, solution.state, solution.response
     mobility, conjugate = space.system.mobility, solution.field_slopes[:, ENERGY]
+    equations = space.system.equations
     steering = solution.steering(response)  # the fields of φ_i / μ
     metric = -mobility * steering[:, ENERGY] @ response.T
     return Geometry(
@@ -109,11 +117,48 @@ def _of_stationary(solution: Stationary) -> Geometry:
         one_form_qs=conjugate @ state,
         one_form_nc=-steering[:, POWER] @ state,
         housekeeping=np.asarray(space.input_power(solution.fields, state)),
-        onsager=-conjugate @ solution.pushes.T,
+        onsager=-conjugate @ solution.pushes.T * steering_pairs(space.system),
         response=-conjugate @ response.T,
         energy=solution.fields[ENERGY] @ state,
         final_energy=space.fields(space.system.last_control)[ENERGY] @ state,
+        final_reward=np.asarray(0.0 if equations.final is None else space.moments[-1] @ state),
     )
+
+
+def steering_pairs(system: System) -> Array:
+    """The (m, m) matrix that is 1 where both controls act through the potential alone."""
+    steers = system.equations.steering_controls
+    return np.outer(steers, steers)
+
+
+def geometry_obstacle(system: System) -> str | None:
+    """Why no added potential can steer the system's density, if none can."""
+    if system.equations.has_inertia:
+        return (
+            f"{system.name} has inertia, so no potential can steer its density, and it has no "
+            "geometry and no Lorentz protocol. Its optimum is the best known protocol."
+        )
+    if system.equations.mixes_baths:
+        return (
+            f"Coordinates of {system.name} drift together in different baths. Its geometry and "
+            "Lorentz protocol are not computed. Its optimum is the best known protocol."
+        )
+    return None
+
+
+def require_geometry(system: System) -> None:
+    if reason := geometry_obstacle(system):
+        raise InputError(reason)
+
+
+def require_one_bath(system: System, what: str) -> None:
+    """Refuse `what`, a formula that holds for overdamped motion at one fixed temperature."""
+    require_geometry(system)
+    if not system.equations.is_isothermal or not all(system.equations.steering_controls):
+        raise InputError(
+            f"{what} needs one fixed temperature, and controls that act through the potential, "
+            f"which {system.name} does not have. Use geometry_at, which holds without them."
+        )
 
 
 def checked_point(system: System, point: ArrayLike) -> Array:
@@ -141,6 +186,7 @@ def geometry_at(system: SystemLike, point: ArrayLike) -> Geometry:
         array([[1.]])
     """
     system = load_system(system)
+    require_geometry(system)
     measure = functools.cache(_of_stationary)
     agreement = 1e-6 if system.dimension == 1 else 1e-3
     solution = confirmed_stationary(
@@ -160,6 +206,7 @@ def free_energy(system: SystemLike, point: ArrayLike) -> float:
         ⟨U⟩ + kT ⟨ln ρ⟩.
     """
     system = load_system(system)
+    require_one_bath(system, "A free energy")
     solution = DensityLandscape(system).stationary(checked_point(system, point))
     entropy = solution.space.entropy(solution.state)
-    return float(solution.fields[ENERGY] @ solution.state - system.kT * entropy)
+    return float(solution.fields[ENERGY] @ solution.state - system.hottest * entropy)

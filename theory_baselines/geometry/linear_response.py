@@ -6,7 +6,11 @@ from numpy.typing import ArrayLike
 from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.density.representation import ENERGY
 from lorentz_gym.runtime.arrays import Array
-from lorentz_gym.theory_baselines.geometry.exact import DensityLandscape, checked_point
+from lorentz_gym.theory_baselines.geometry.exact import (
+    DensityLandscape,
+    checked_point,
+    require_one_bath,
+)
 
 
 def linear_response_metric(system: SystemLike, point: ArrayLike) -> Array:
@@ -20,8 +24,9 @@ def linear_response_metric(system: SystemLike, point: ArrayLike) -> Array:
         μ/kT ∫ ⟨δU_i(t) δU_j(0)⟩ dt (m, m) under the true dynamics, symmetrised.
     """
     system = load_system(system)
+    require_one_bath(system, "Linear response")
     solution = DensityLandscape(system).stationary(checked_point(system, point))
     space, state, conjugate = solution.space, solution.state, solution.field_slopes[:, ENERGY]
     excess = conjugate - np.outer(conjugate @ state, space.mass)
     memory = -excess @ solution.solve(space.weighted(state, excess)).T
-    return system.mobility / system.kT * (memory + memory.T) / 2
+    return system.mobility / system.hottest * (memory + memory.T) / 2

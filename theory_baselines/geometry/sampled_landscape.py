@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.progress import Progress, silent
-from lorentz_gym.theory_baselines.geometry.exact import Geometry, stacked
+from lorentz_gym.theory_baselines.geometry.exact import Geometry, stacked, steering_pairs
 from lorentz_gym.theory_baselines.geometry.sampling import sampled_geometry
 
 _POSITIVE = ("metric", "onsager")  # fitted through their logarithms, so that they stay positive
@@ -29,7 +29,7 @@ class SampledLandscape:
     def __init__(self, system: System, points: Array, samples: Geometry) -> None:
         self._allowed = system.controls
         self._units = np.outer(self._allowed.radius, self._allowed.radius)
-        parts = samples.parts()
+        parts, self._steering = samples.parts(), steering_pairs(system)
         for name in _POSITIVE:
             parts[name] = _matrix_function(np.log, parts[name] * self._units)
         self._shapes = {name: part.shape[1:] for name, part in parts.items()}
@@ -45,6 +45,7 @@ class SampledLandscape:
         parts = {name: column.reshape(-1, *shape) for (name, shape), column in columns}
         for name in _POSITIVE:
             parts[name] = _matrix_function(np.exp, parts[name]) / self._units
+        parts["onsager"] *= self._steering
         return [
             Geometry(**{name: part[i] for name, part in parts.items()}) for i in range(len(table))
         ]

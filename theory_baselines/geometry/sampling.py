@@ -13,6 +13,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from lorentz_gym.physics.catalog import SystemLike, load_system
+from lorentz_gym.physics.definition.dynamics import mean_rate
 from lorentz_gym.physics.definition.equations import derivative
 from lorentz_gym.physics.particles.ensemble import ParticleEnsembles
 from lorentz_gym.physics.particles.start import boltzmann_sampler, relax
@@ -22,7 +23,13 @@ from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, require_count
 from lorentz_gym.runtime.results import Result
-from lorentz_gym.theory_baselines.geometry.exact import Geometry, checked_point
+from lorentz_gym.theory_baselines.geometry.exact import (
+    Geometry,
+    checked_point,
+    require_geometry,
+    require_one_bath,
+    steering_pairs,
+)
 from lorentz_gym.theory_baselines.geometry.trial_functions import TrialFunctions
 
 _BLOCKS = 16
@@ -93,6 +100,7 @@ def _jackknife(
 
 def _conjugates(system: System) -> tuple[list[sympy.Expr], list[list[sympy.Expr]]]:
     """Each U_i, and its gradient."""
+    require_geometry(system)
     if system.equations.has_moving_kink:
         raise InputError(MOVING_KINK)
     equations = system.equations
@@ -131,20 +139,24 @@ def sampled_geometry(
     trial = TrialFunctions(system, clouds[0], require_count("order", order, 16))
     scalars = system.function([equations.potential, equations.input_power, *conjugates])
 
+    roots = np.sqrt(system.mobilities / system.mobility)  # the weights of gradients
+    final = system.function([equations.final or sympy.S.Zero])
+
     def block_means(block: int) -> dict[str, Array]:
         here, aside = clouds[0, block], clouds[1:, block]
         shifted = np.array(
             [np.hstack([scalars(x, at)[:, 2:], trial.values(x)]).mean(0) for x in aside]
         )
-        slopes = trial.gradients(here)  # (functions, particles · d)
+        slopes = trial.gradients(here) * np.tile(roots, len(here))  # (functions, particles · d)
         pulls = system.function([g for row in gradients for g in row])(here, at)
-        pulls = pulls.reshape(len(here), size, -1).swapaxes(0, 1).reshape(size, -1)
+        pulls = (pulls.reshape(len(here), size, -1) * roots).swapaxes(0, 1).reshape(size, -1)
         return {
             "scalars": scalars(here, at).mean(0),
             "final": system.potential(here, system.last_control).mean(),
+            "reward": final(here, at).mean(),
             "shifts": (shifted[:size] - shifted[size:]).T / (2 * nudges.diagonal()),
             "stiffness": slopes @ slopes.T / len(here),
-            "drive": slopes @ system.force(here).ravel() / len(here),
+            "drive": slopes @ (roots * system.force(here, at)).ravel() / len(here),
             "onsager": system.mobility * pulls @ pulls.T / len(here),
         }
 
@@ -163,10 +175,11 @@ def sampled_geometry(
             one_form_qs=mean["scalars"][2:],
             one_form_nc=mean["drive"] @ potentials,
             housekeeping=mean["scalars"][1],
-            onsager=mean["onsager"],
+            onsager=mean["onsager"] * steering_pairs(system),
             response=-mean["shifts"][:size],
             energy=mean["scalars"][0],
             final_energy=mean["final"],
+            final_reward=mean["reward"],
         ).parts()
 
     return SampledGeometry(*(Geometry(**parts) for parts in _jackknife(statistic)))
@@ -200,15 +213,14 @@ def sampled_correlations(
     """
     system = load_system(system)
     at, equations = checked_point(system, point), system.equations
+    require_one_bath(system, "The correlation form")
     if equations.walls:
         raise InputError(
             f"{system.name} has walls, whose push the correlation form of B leaves out. "
             "Use sampled_geometry, or geometry_at."
         )
     conjugates, gradients = _conjugates(system)
-    terms = (zip(row, equations.drift, equations.coordinates, strict=True) for row in gradients)
-    diffusion = equations.mobility * equations.kT
-    rates = [sum(v * g + diffusion * derivative(g, x) for g, v, x in row) for row in terms]
+    rates = [mean_rate(row, equations.axes) for row in gradients]
     measure, size = system.function([*conjugates, *rates]), len(at)
     ensembles, rows, steps = _ensembles(system, at[None], particles, seed)
     members, interval = np.arange(_BLOCKS), system.dt / ensembles.substeps
@@ -246,8 +258,8 @@ def sampled_correlations(
             3, size, 3, size
         ).swapaxes(1, 2)
         return {
-            "metric": system.mobility / system.kT * (memory + memory.T) / 2,
-            "response": (equal_time - lagged_rate) / (2 * system.kT),
+            "metric": system.mobility / system.hottest * (memory + memory.T) / 2,
+            "response": (equal_time - lagged_rate) / (2 * system.hottest),
         }
 
     values, errors = _jackknife(statistic)

@@ -4,8 +4,8 @@ For the objective w W_out + n W_nc + u Δ⟨U⟩, the predicted total is minus
 
     ∫ [w (γ̇ g γ̇ / μ + γ̇·A^qs) + n (γ̇·A^nc − σ_hk)] dt,
 
-and a transition adds w ⟨U_λf − U_γ⟩ − u Δ⟨U⟩ at its free end. In this gauge the boundary term
-needs no entropy.
+and a transition adds w ⟨U_λf − U_γ⟩ − u Δ⟨U⟩ at its free end, less the mean of any `final`.
+In this gauge the boundary term needs no entropy.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.ensembles import has_fast_density
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
 from lorentz_gym.runtime.threads import map_threads, thread_count
 from lorentz_gym.theory_baselines.geometry.exact import (
     DensityLandscape,
@@ -67,8 +68,20 @@ def along(system: System, curve: Curve, landscape: Landscape, nodes: int, offset
     return Nodes(*curve.basis(times), weights, points, curve.velocity(times), stacked(sites))
 
 
+def objective_obstacle(system: System) -> str | None:
+    """Why the action does not cover the system's objective, if it does not."""
+    if system.equations.has_running_bonus or (system.entropy_weight and system.is_transition):
+        return (
+            f"The objective of {system.name} has a velocity or an entropy production, which the "
+            "Lorentz action does not cover. Its optimum is the best known protocol."
+        )
+    return None
+
+
 def lagrangian_parts(system: System, geometry: Geometry) -> tuple[Array, Array, Array]:
     """M, A and Φ of the objective's Lagrangian γ̇ M γ̇ + γ̇·A − Φ."""
+    if reason := objective_obstacle(system):
+        raise InputError(reason)
     work, fuel, _ = system.objective.without_heat
     one_form = work * geometry.one_form_qs + fuel * geometry.one_form_nc
     return work * geometry.metric / system.mobility, one_form, fuel * geometry.housekeeping
@@ -77,7 +90,7 @@ def lagrangian_parts(system: System, geometry: Geometry) -> tuple[Array, Array, 
 def end_term(system: System, geometry: Geometry) -> Array:
     """What a transition's action gains if its curve ends where this geometry is."""
     work, _, stored = system.objective.without_heat
-    return (work - stored) * geometry.final_energy - work * geometry.energy
+    return (work - stored) * geometry.final_energy - work * geometry.energy - geometry.final_reward
 
 
 def action_terms(system: System, curve: Curve, sampled: Nodes) -> Array:

@@ -17,10 +17,14 @@ from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, LorentzGymError
 from lorentz_gym.runtime.progress import Progress, silent
-from lorentz_gym.theory_baselines.geometry.exact import DensityLandscape, Landscape
+from lorentz_gym.theory_baselines.geometry.exact import (
+    DensityLandscape,
+    Landscape,
+    geometry_obstacle,
+)
 from lorentz_gym.theory_baselines.geometry.sampled_landscape import sampled_landscape
 from lorentz_gym.theory_baselines.geometry.sampling import MOVING_KINK
-from lorentz_gym.theory_baselines.lorentz.action import along, value_of
+from lorentz_gym.theory_baselines.lorentz.action import along, objective_obstacle, value_of
 from lorentz_gym.theory_baselines.lorentz.angles import unwrapped, with_angles, within_bounds
 from lorentz_gym.theory_baselines.lorentz.curves import Curve
 from lorentz_gym.theory_baselines.lorentz.minimise import Minimum, minimise_action
@@ -76,6 +80,8 @@ def landscape_for(
 
 def obstacle(system: System) -> str | None:
     """Why the system has no Lorentz protocol, if it has none."""
+    if reason := geometry_obstacle(system) or objective_obstacle(system):
+        return reason
     if (weight := system.objective.without_heat[0]) <= 0:
         return (
             f"The objective's w_out − q_out is {weight:g}, so excess heat costs nothing and the "

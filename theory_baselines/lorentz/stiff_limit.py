@@ -12,6 +12,7 @@ from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.theory_baselines.geometry.exact import require_one_bath
 from lorentz_gym.theory_baselines.lorentz.curves import Curve
 
 _ORDER, _NODES, _STARTS = 12, 96, 16
@@ -23,6 +24,15 @@ class StiffOrbit(NamedTuple):
     value: float
     curve: Curve
     converged: bool
+
+
+def _require_plain(system: System) -> None:
+    require_one_bath(system, "The stiff limit")
+    if np.ptp(system.mobilities) or len(system.equations.flows) > 1:
+        raise InputError(
+            f"The stiff limit needs one mobility, and an objective of energies, which {system.name}"
+            " does not have. Use solve."
+        )
 
 
 def _force_jacobian(system: System, points: Array) -> Array:
@@ -45,8 +55,11 @@ def stiff_housekeeping(system: SystemLike, position: ArrayLike, stiffness: float
         μ kT tr(JᵀJ) / κ, where J is the antisymmetric part of ∇F.
     """
     system = load_system(system)
+    _require_plain(system)
     jacobian = _force_jacobian(system, np.asarray(position, dtype=float))
-    return system.diffusion * float(np.square(jacobian - jacobian.T).sum()) / (4 * stiffness)
+    return (
+        system.most_diffusions[0] * float(np.square(jacobian - jacobian.T).sum()) / (4 * stiffness)
+    )
 
 
 def stiff_orbit(system: SystemLike) -> StiffOrbit:
@@ -62,6 +75,7 @@ def stiff_orbit(system: SystemLike) -> StiffOrbit:
         The `value` per unit time, the `curve` r(t), and whether the search `converged`.
     """
     system = load_system(system)
+    _require_plain(system)
     work, fuel, _ = system.objective.without_heat
     if system.is_transition or work <= 0:
         raise InputError(
@@ -79,7 +93,7 @@ def stiff_orbit(system: SystemLike) -> StiffOrbit:
     def action(x: Array) -> tuple[float, Array]:
         coefficients = scale * x.reshape(blank.coefficients.shape)
         r, v = centre + basis @ coefficients, rates @ coefficients
-        drag, push = work * v / system.mobility, (work + fuel) * system.force(r)
+        drag, push = work * v / system.mobilities, (work + fuel) * system.force(r)
         by_position = -(work + fuel) * np.einsum("ni,nij->nj", v, _force_jacobian(system, r))
         gradient = basis.T @ by_position + rates.T @ (2 * drag - push)
         unit = weights[0] / system.kT

@@ -7,11 +7,12 @@ import numpy as np
 
 from lorentz_gym import theory_baselines as theory
 from lorentz_gym.physics.catalog import load_system
-from lorentz_gym.physics.ledger import evaluate_protocol
+from lorentz_gym.physics.evaluation import evaluate_protocol
 from lorentz_gym.physics.protocol_shapes import circle, random_protocols
 from lorentz_gym.physics.system import System
 from lorentz_gym.theory_baselines.geometry.exact import DensityLandscape
 from lorentz_gym.theory_baselines.lorentz.action import along
+from lorentz_gym.theory_baselines.paper import heat_engine
 from lorentz_gym.theory_baselines.paper.active_swimmer import swimmer_energy
 
 # Several misprints cannot be seen where mobility and kT are 1.
@@ -233,6 +234,23 @@ def linear_response_order() -> Finding:
     return checks, Plot("size of F", "relative error of the metric", lines, ("log", "log"))
 
 
+def schmiedl_seifert() -> Finding:
+    """The action carries over to a controlled temperature: it is a heat engine's work."""
+    system, rows = load_system(heat_engine.ENGINE), np.array([20, 50, 200, 1000])
+    played = [evaluate_protocol(system, heat_engine.cycle(count)) for count in rows]
+    predicted, efficiency = heat_engine.action_power(system), played[-1].ledger.efficiency
+    checks = [
+        Check("minus the action, and (ln 2)² / 16", predicted, heat_engine.POWER, 1e-8),
+        Check("power in 1000 held steps, and minus the action", played[-1].value, predicted, 1e-6),
+        Check("efficiency, and 2/7", efficiency or 0, heat_engine.EFFICIENCY, 1e-4),
+    ]
+    lines = {
+        "played": (rows, [result.value for result in played]),
+        "predicted": (rows, np.full(len(rows), predicted)),
+    }
+    return checks, Plot("held steps", "power", lines, ("log", "linear"))
+
+
 CLAIMS: dict[str, Callable[[], Finding]] = {
     claim.__name__.replace("_", "-"): claim
     for claim in (
@@ -245,5 +263,6 @@ CLAIMS: dict[str, Callable[[], Finding]] = {
         transition_formula,
         active_mapping,
         linear_response_order,
+        schmiedl_seifert,
     )
 }

@@ -16,6 +16,7 @@ def bound(system: SystemLike) -> float | None:
     For an engine with a constant force F, the objective α W_nc − β Q_out has a rate of at most
     α² μ |F|² / 4β, which is μF²/4 for plain work. For a transition in one dimension with no force,
     the bound is that of optimal transport: W ≥ ΔF + min_p [kT KL(p‖p_f) + 𝒲₂²(p_i, p) / μτ].
+    An objective's `final` joins the last potential there. Both need one fixed temperature.
 
     Args:
         system: A system, or its name or path.
@@ -29,7 +30,10 @@ def bound(system: SystemLike) -> float | None:
         ```
     """
     system = load_system(system)
-    if system.objective.without_heat[0] <= 0:
+    equations = system.equations
+    if system.objective.without_heat[0] <= 0 or equations.has_running_bonus:
+        return None
+    if not equations.is_isothermal or not all(equations.steering_controls):
         return None
     return _of_transition(system) if system.is_transition else _of_engine(system)
 
@@ -39,14 +43,14 @@ def _of_engine(system: System) -> float | None:
     if any(force.has(*equations.coordinates) for force in equations.force):
         return None
     # A constant force along an unbounded coordinate does no work over a cycle.
-    force = system.force(np.zeros(system.dimension))[[bool(period) for period in system.periods]]
-    return float((beta + fuel) ** 2 * system.mobility * (force @ force) / (4 * beta))
+    force = system.force(np.zeros(system.dimension)) * [bool(period) for period in system.periods]
+    return float((beta + fuel) ** 2 * (system.mobilities @ force**2) / (4 * beta))
 
 
 @functools.lru_cache(maxsize=32)
 def _of_transition(system: System) -> float | None:
     work, _, stored = system.objective.without_heat
-    if system.dimension > 1 or stored >= work or not _is_passive(system):
+    if system.dimension > 1 or stored >= work or system.entropy_weight or not _is_passive(system):
         return None
     cost = least_cost(system, 1 - stored / work)
     return -work * cost if math.isfinite(cost) else None

@@ -18,7 +18,8 @@ _PLAYS = 10  # of particles for each control, in polishing
 
 def constants_yield_nothing(system: System) -> bool:
     """Whether every constant is worth 0: a held engine does no work, and only burns fuel."""
-    return not system.is_transition and system.objective.without_heat[1] == 0
+    earns = system.objective.without_heat[1] != 0 or system.equations.has_running_bonus
+    return not system.is_transition and not earns
 
 
 def best_constant(system: System, progress: Progress = silent) -> Array:

@@ -38,19 +38,23 @@ class PathGradient:
     """Estimates of the value and gradient of protocols of one length."""
 
     def __init__(self, system: System, particles: int, rng: np.random.Generator) -> None:
-        from lorentz_gym.physics.particles.adjoint import DifferentiableEnsemble  # imports numba
+        from lorentz_gym.physics.particles import adjoint  # imports numba
 
+        if system.is_transition and system.entropy_weight:
+            raise adjoint.no_entropy_gradient(system)
+        self._prices = np.append(system.row_prices, np.zeros(len(system.equations.observables)))
         self._system, self._rng = system, rng
-        self._ensemble = DifferentiableEnsemble(system, particles)
+        self._ensemble = adjoint.DifferentiableEnsemble(system, particles)
         self._phase: int | None = None
 
     def __call__(self, protocol: Protocol) -> tuple[float, Array]:
         system = self._system
-        work, fuel, stored = system.objective.without_heat
+        work, _, stored = system.objective.without_heat
         if system.is_transition:
             self._ensemble.reset(0, self._rng)
             controls, durations = protocol.rows_with_ends(system)
-            prices = np.tile([-work, work, fuel], (len(controls), 1))
+            prices = np.tile(self._prices, (len(controls), 1))
+            prices[-1, -1] += system.equations.final is not None
             prices[0, 0] += work - stored
             prices[-1, 1] -= work - stored
             values, gradient = self._swept(controls, durations, prices)
@@ -66,7 +70,7 @@ class PathGradient:
         # The rows ahead only show what the others lead to. The next sweep begins where they end.
         rows = (self._phase + np.arange(count + ahead)) % count
         self._phase = (int(rows[-1]) + 1) % count
-        prices = np.tile([-work, work, fuel], (len(rows), 1)) / protocol.duration
+        prices = np.tile(self._prices, (len(rows), 1)) / protocol.duration
         values, gradient = self._swept(protocol.controls[rows], protocol.durations[rows], prices)
         return float(values[-count:].sum()), gradient[np.argsort(rows[:count])]
 
@@ -75,7 +79,6 @@ class PathGradient:
         ensemble = self._ensemble
         steps = [ensemble.step(*row) for row in zip(controls, durations, strict=True)]
         readings = np.array([step.readings for step in steps])
-        prices = np.pad(prices, [(0, 0), (0, readings.shape[1] - 3)])
         by_positions = np.zeros((self._system.dimension, ensemble.particles))
         gradient = np.empty_like(controls)
         for row in reversed(range(len(steps))):

@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from lorentz_gym.physics.density.fitting import STANDARD
-from lorentz_gym.physics.ledger import evaluate_protocol
+from lorentz_gym.physics.evaluation import evaluate_protocol
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import LorentzGymError, NumericalError
@@ -156,7 +157,9 @@ class References:
                     size = abs(again["played"]) + 0.01 * self._system.thermal_value()
                     if abs(again["played"] - shipped["played"]) <= _REPLAY * size:
                         return shipped | again
-            return compute()
+            # The search has threads of its own, and must round alike on every machine size.
+            with threadpool_limits(1, "blas"):
+                return compute()
 
         parts = [array.tobytes() for start in starts for array in (start.controls, start.durations)]
         return self._memory(self._system, kind + (store.digest(*parts) if parts else ""), replay)

@@ -10,7 +10,7 @@ import numpy as np
 from lorentz_gym.physics.density.fitting import ROUGH, Accuracy
 from lorentz_gym.physics.density.orbit import fitted_orbit
 from lorentz_gym.physics.ensembles import has_fast_density
-from lorentz_gym.physics.ledger import evaluate_protocol
+from lorentz_gym.physics.evaluation import evaluate_protocol
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.protocol_shapes import circle, ramp
 from lorentz_gym.physics.system import System

@@ -133,7 +133,7 @@ def lorentz_protocol(system: SystemLike, *, progress: Progress = silent) -> Lore
         The protocol γ* + η, with its curve, its prediction and its fidelity.
 
     Raises:
-        InputError: If the objective puts no price on excess heat, or a control moves a kink.
+        InputError: If there is none, as with inertia, or where a control moves a kink.
     """
     system = load_system(system)
     if reason := obstacle(system):

@@ -16,7 +16,7 @@ SAME = 1e-3  # optima within this share of the stake count as the same
 def relaxation_rates(system: System) -> Array:
     """Roughly how fast each coordinate can relax (d,). Without curvature, diffusion decides."""
     region = survey_all(system)
-    return np.maximum(region.stiffness, system.diffusion / region.thermal.var(1).min(0) / 2)
+    return np.maximum(region.stiffness, system.most_diffusions / region.thermal.var(1).min(0) / 2)
 
 
 @dataclass(frozen=True)

@@ -41,10 +41,10 @@ class _Mesh:
     def __init__(self, system: System, low: float, high: float, cells: int, weight: float) -> None:
         self.ring, self.edges = bool(system.periods[0]), np.linspace(low, high, cells + 1)
         self.centres, self._h = (self.edges[1:] + self.edges[:-1]) / 2, (high - low) / cells
-        first, last = _energies(system, self.centres)
+        first, last = _energies(system, self.centres, weight)
         self._energy, self._price = (
-            weight * last,
-            2 * self._h / (system.diffusion * system.duration),
+            last,
+            2 * self._h / (system.most_diffusions[0] * system.duration),
         )
         boltzmann = softmax(-first)
         self.initial_free_energy = (weight - 1) * boltzmann @ first - logsumexp(-first)
@@ -116,10 +116,14 @@ class _Mesh:
         return masses
 
 
-def _energies(system: System, x: Array) -> Array:
-    """The first and the last potential (2, n), in kT."""
+def _energies(system: System, x: Array, weight: float) -> Array:
+    """The first potential, and what it costs to end at x (2, n), in kT."""
     ends = np.array([system.start, system.last_control])
-    energies = system.potential(x[:, None], ends[:, None]) / system.kT
+    energies = system.potential(x[:, None], ends[:, None]) * np.array([[1], [weight]])
+    if (final := system.equations.final) is not None:
+        earned = system.function([final])(x[:, None], system.start)[:, 0]
+        energies[1] -= earned / system.objective.without_heat[0]
+    energies /= system.hottest
     return np.minimum(np.nan_to_num(energies, nan=_HIGHEST), _HIGHEST)
 
 
@@ -132,7 +136,7 @@ def _span(system: System, weight: float) -> tuple[float, float]:
     for _ in range(20):
         wider = np.clip([2 * low - high, 2 * high - low], *walls)
         edges = np.linspace(wider[0], wider[1], 2**14)
-        energies = _energies(system, (edges[1:] + edges[:-1]) / 2) * np.array([[1], [weight]])
+        energies = _energies(system, (edges[1:] + edges[:-1]) / 2, weight)
         held = np.flatnonzero((energies - energies.min(1, keepdims=True)).min(0) < _DEPTH)
         low, high = edges[held[0]], edges[held[-1] + 1]
         if np.all((wider != [low, high]) | (wider == walls)):
@@ -151,4 +155,4 @@ def least_cost(system: System, weight: float) -> float:
             masses = mesh.solved(_Masses(logs - logsumexp(logs), masses.seam))
             costs.append(mesh.dual(masses) - mesh.initial_free_energy)
     # The last two meshes differ by more than the finer one errs.
-    return system.kT * float(costs[-1] - abs(costs[-1] - costs[-2]) - 200 * _BACKGROUND)
+    return system.hottest * float(costs[-1] - abs(costs[-1] - costs[-2]) - 200 * _BACKGROUND)

@@ -63,8 +63,7 @@ class WarmOrbit:
     def _by_laps(self, protocol: Protocol) -> Slope | None:
         space, blocks, rows = self.space, self._blocks, len(protocol)
         fields, durations = space.fields(protocol.controls), protocol.durations
-        work, fuel, _ = space.system.objective.without_heat
-        prices = np.tile([-work, work, fuel], (rows, 1)) / protocol.duration
+        prices = np.tile(space.system.row_prices, (rows, 1)) / protocol.duration
         states, energies = space.play(self._state, fields, durations)
         paths = [states[block.start : block.stop + 1] for block in blocks]
         state, first_gap = states[-1], _size(space, states[-1] - states[0])

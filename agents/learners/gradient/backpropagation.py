@@ -24,7 +24,6 @@ _UPDATES_PER_RESTART = 12
 _LARGEST_GRADIENT = 1.0  # a feedback loop near chaos gives wild gradients
 _ADAM_BETAS = (0.85, 0.97)
 _REWARD_SMOOTHING = 0.15  # the weight of the latest update in `mean_reward`
-_ENERGIES = 3  # readings before the moments: ⟨U⟩ after the jump, ⟨U⟩ at the end, and W_nc
 _CLOCK = 2  # an engine's observation ends with the cos and sin of its phase
 
 
@@ -65,6 +64,8 @@ class Backpropagation:
         allowed = system.controls
         self._clocks, self._same_ball = torch.tensor(task.clocks), torch.tensor(allowed.same_ball)
         self._centre, self._radius = torch.tensor(allowed.centre), torch.tensor(allowed.radius)
+        first = system.equations.first_moment
+        self._moments = slice(first, first + len(system.equations.moments))
         self._observations: list[Tensor] = []
         self.clock_replaced, self._updates = False, 0
         self._reset()
@@ -83,7 +84,7 @@ class Backpropagation:
             phase = 2 * np.pi * self.pace * self._step / self._system.steps
             signal = torch.tensor([np.cos(phase), np.sin(phase)])
         if self._task.observation == "moments":
-            signal = torch.cat([self._readings[_ENERGIES:], self._action, signal])
+            signal = torch.cat([self._readings[self._moments], self._action, signal])
             signal = signal.clamp(-OBSERVATION_LIMIT, OBSERVATION_LIMIT)
         self._observations.append(signal.detach())
         signal = signal.to(self.dtype).to(self._device)
@@ -123,10 +124,17 @@ class Backpropagation:
             for _ in tail:
                 self._act(frozen)
                 readings.append(self._readings)
-        jumped, relaxed, w_nc = torch.stack(readings)[:, :_ENERGIES].T
+        jumped, relaxed, w_nc, *flows = torch.stack(readings)[:, : self._moments.start].T
         rewards = system.objective.of(
-            relaxed[:-1] - jumped[1:], w_nc[1:], w_nc[1:] + jumped[1:] - relaxed[1:]
+            relaxed[:-1] - jumped[1:],
+            w_nc[1:],
+            w_nc[1:] + jumped[1:] - relaxed[1:],
+            *(flow[1:] for flow in flows),
         )
+        if system.equations.final is not None:
+            rewards[-1] += readings[-1][-1]
+        if system.is_transition and system.entropy_weight:  # the first entropy is a constant
+            rewards[-1] += system.entropy_weight * self._simulator.entropy()
         reward_weights = torch.cat([torch.ones(horizon), tail]).double()
         return _Unrolled(torch.stack(outputs), rewards, reward_weights)
 

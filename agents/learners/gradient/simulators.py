@@ -11,7 +11,7 @@ from torch import Tensor
 from lorentz_gym.physics.density.fitting import ROUGH, representation_for, resolved
 from lorentz_gym.physics.density.representation import Representation
 from lorentz_gym.physics.density.stationary import start_on
-from lorentz_gym.physics.particles.adjoint import DifferentiableEnsemble
+from lorentz_gym.physics.particles.adjoint import DifferentiableEnsemble, no_entropy_gradient
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 
@@ -25,7 +25,10 @@ class Simulator(Protocol):
         """Go to the stationary state of the first control."""
 
     def advance(self, control: Tensor, duration: float) -> Tensor:
-        """The readings, as in `Ensembles`: ⟨U⟩ after the jump, ⟨U⟩ at the end, W_nc, moments."""
+        """The readings, as in `Ensembles`: ⟨U⟩ after the jump, ⟨U⟩ at the end, flows, moments."""
+
+    def entropy(self) -> Tensor:
+        """That of the ensemble, with its gradient."""
 
     def cut(self, controls: Tensor) -> None:
         """Forget the gradient's history. `controls` are the latest that were played."""
@@ -44,7 +47,7 @@ class _DensityStep(torch.autograd.Function):
             np.array([duration]),
         )
         window = owner.space.following(state.numpy())
-        readings = np.empty((1, 3 + len(window.moments)))
+        readings = np.empty((1, window.system.equations.reading_count))
         ctx.space, ctx.states = window.hold(
             window.adopt(state.numpy(), ctx.source), ctx.control, ctx.duration, readings
         )
@@ -54,12 +57,13 @@ class _DensityStep(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
         space, (of_state, of_readings) = ctx.space, (g.numpy() for g in gradients)
+        first = space.system.equations.first_moment
         earlier, of_fields = space.pull_back(
             ctx.states,
             space.fields(ctx.control),
             ctx.duration,
-            of_readings[None, :3].copy(),
-            of_state + of_readings[3:] @ space.moments,
+            of_readings[None, :first].copy(),
+            of_state + of_readings[first:] @ space.moments,
         )
         of_control = space.control_gradient(ctx.control, of_fields)[0]
         # Mass is conserved, so a constant does nothing. Without it, a window's edge does no harm.
@@ -86,6 +90,11 @@ class DensitySimulator:
     def advance(self, control: Tensor, duration: float) -> Tensor:
         self.state, readings = _DensityStep.apply(self.state, control, self, duration)
         return readings
+
+    def entropy(self) -> Tensor:
+        state = self.state.detach()
+        slope = torch.from_numpy(self.space.entropy_slope(state.numpy()))
+        return self.space.entropy(state.numpy()) + slope @ (self.state - state)
 
     def cut(self, controls: Tensor) -> None:
         self.state = self.state.detach()
@@ -124,6 +133,9 @@ class ParticleSimulator:
     def advance(self, control: Tensor, duration: float) -> Tensor:
         self.state, readings = _ParticleStep.apply(self.state, control, self._ensemble, duration)
         return readings
+
+    def entropy(self) -> Tensor:
+        raise no_entropy_gradient(self._ensemble.system)
 
     def cut(self, controls: Tensor) -> None:
         self.state = self.state.detach()

@@ -16,7 +16,7 @@ _VISITED = 1e-8  # the least probability of a cell that is worth waiting for
 class _MeshBalance:
     def __init__(self, mesh: Mesh, fields: Array) -> None:
         self._mesh, self._fields = mesh, fields
-        self._driven = mesh.system.equations.has_force
+        self._driven = mesh.system.equations.has_force or not mesh.system.equations.is_isothermal
         self.state = mesh.boltzmann(fields)
         if self._driven:
             self.state = self.chain.stationary
@@ -29,6 +29,10 @@ class _MeshBalance:
     def chain(self) -> Chain:
         up, down, *_ = self._rates
         chain = self._mesh.chain(up, down, ground := int(self.state.argmax()))
+        with np.errstate(all="ignore"):
+            if self._driven and not np.isfinite(chain.stationary).all():  # the ground is deserted
+                ground = chain.likeliest_after(1e6 * self._mesh.system.duration)
+                chain = self._mesh.chain(up, down, ground)
         if self._driven and chain.stationary[ground] < 1e-3 * chain.stationary.max():
             return self._mesh.chain(up, down, int(chain.stationary.argmax()))
         return chain
@@ -39,8 +43,10 @@ class _MeshBalance:
 
     def response(self, slope: Array) -> Array:
         if self._driven:
-            return self.chain.response(np.concatenate(self._mesh.rate_slopes(self._rates, slope)))
-        return (slope[ENERGY] @ self.state - slope[ENERGY]) * self.state / self._mesh.system.kT
+            return self.chain.response(
+                np.concatenate(self._mesh.rate_slopes(self._rates, self._fields, slope))
+            )
+        return (slope[ENERGY] @ self.state - slope[ENERGY]) * self.state / self._mesh.system.hottest
 
 
 class CellBalance:

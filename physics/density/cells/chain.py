@@ -63,6 +63,13 @@ class Chain:
         state = self.occupations(np.eye(1, len(self._rank), self._ground) * self._leak)[0]
         return state / state.sum()
 
+    def likeliest_after(self, time: float) -> int:
+        """Where an even spread gathers within about `time`. It cannot overflow."""
+        band, leak = self._system(self._rates)[0], np.full(len(self._rank), 1 / time)
+        _kernels().eliminate(band, leak)
+        _kernels().substitute(band, gathered := np.ones((1, len(self._rank))))
+        return int(gathered[0, self._rank].argmax())
+
     def response(self, rate_slopes: Array) -> Array:
         """The stationary state's derivative. A linear solve would lose it behind a barrier."""
         size = float(np.abs(rate_slopes / np.maximum(self._rates, 1e-300)).max()) or 1.0

@@ -26,6 +26,12 @@ def kernels() -> ModuleType:
     return compile_file(Path(__file__).with_name("kernels.py"))
 
 
+def has_flow_rows(system: System) -> bool:
+    """Whether the fields must hold the temperatures and the flows. See the kernels."""
+    equations = system.equations
+    return len(equations.flows) > 1 or not all(equations.steering_controls)
+
+
 class Rates(NamedTuple):
     """For each link: its two rates, and the slopes of its log resistance by four energies."""
 
@@ -41,7 +47,7 @@ class Mesh:
     """The cells between `edges`. A state is the probability of each, with the last axis fastest.
 
     A mesh's fields are each cell's mean energy, a row for a steering potential's input power, and
-    for each axis the energy at the cell's lower and upper face.
+    for each axis the energy at the cell's lower and upper face. See the kernels for the rest.
     """
 
     def __init__(self, system: System, edges: Sequence[Array]) -> None:
@@ -56,28 +62,51 @@ class Mesh:
         self.lanes = self.size // np.array(self.shape)
         pairs = zip(self.order, self.lanes, strict=True)
         following = np.array([np.roll(line, -lanes) for line, lanes in pairs])
-        self.links = np.array([self._links(a, following[a]) for a in range(len(edges))])
+        self.temperatures = system.of_controls([a.kT for a in system.equations.axes], system.start)
+        works = np.nan_to_num(self.halves(system.function(system.equations.force), system.start))
+        self.links = np.array([self._links(a, following[a], works[a]) for a in range(len(edges))])
+        self._baths_row = FACES + 2 * len(edges)
         self._open = self.links[:, 2] > 0
         self.axis, self.first, self.second = (
             each[self._open] for each in (np.indices(following.shape)[0], self.order, following)
         )
-        self.work = self.links[:, 3:].sum(1)[self._open]
 
-    def _links(self, axis: int, following: Array) -> Array:
-        system, line = self.system, self.order[axis]
-        quarter = self.widths * np.eye(len(self.shape))[axis] / 4
+    def halves(self, forms: Callable[[Array, Array], Array], controls: Array) -> Array:
+        """The integrals (..., k, 2, n) of `forms` over each cell's lower and upper half.
+
+        The k forms lie along one axis after another, in turn.
+        """
+        size = len(self.shape)
+        quarters = self.widths * np.eye(size)[:, None] / 4
+        points = self.centres + np.stack([-quarters, quarters], axis=1)
         with np.errstate(all="ignore"):
-            works = [
-                2
-                * quarter[cells, axis]
-                * system.force((self.centres + side * quarter)[cells])[:, axis]
-                for side, cells in ((1, line), (-1, following))
-            ]
-        diffusion = np.full(self.size, system.diffusion)
-        if system.periods[axis] is None:
-            diffusion[-self.lanes[axis] :] = 0
+            values = forms(points, controls[..., None, None, None, :])
+        axes = np.arange(values.shape[-1]) % size
+        parts = [values[..., a, :, :, k] * self.widths[:, a] / 2 for k, a in enumerate(axes)]
+        return np.stack(parts, axis=-3)
+
+    def _links(self, axis: int, following: Array, works: Array) -> Array:
+        line, mobility = self.order[axis], np.full(self.size, self.system.mobilities[axis])
+        if self.system.periods[axis] is None:
+            mobility[-self.lanes[axis] :] = 0
         widths = self.widths[line, axis], self.widths[following, axis]
-        return np.array([*widths, diffusion, *np.nan_to_num(works)])
+        return np.array([*widths, mobility, works[1, line], works[0, following]])
+
+    def _baths(self, fields: Array) -> Array:
+        """Each axis's temperature."""
+        varies = len(fields) > self._baths_row
+        return fields[self._baths_row, : len(self.shape)] if varies else self.temperatures
+
+    def _half_works(self, fields: Array) -> Array:
+        """The force's work (2, links) on the two halves of each link."""
+        if len(fields) == self._baths_row:
+            return self.links[:, 3:].swapaxes(0, 1)[:, self._open]
+        lower = self._baths_row + 1 + 2 * self.axis
+        return np.array([fields[lower + 1, self.first], fields[lower, self.second]])
+
+    def work(self, fields: Array) -> Array:
+        """The force's work along each link."""
+        return self._half_works(fields).sum(0)
 
     @functools.cached_property
     def _quadrature(self) -> tuple[Array, Array]:
@@ -107,18 +136,28 @@ class Mesh:
     def rates(self, fields: Array) -> Rates:
         table, fields = np.empty((len(self.shape), 6, self.size)), np.ascontiguousarray(fields)
         for axis, out in enumerate(table):
+            links = self.links[axis].copy()
+            links[3:, self._open[axis]] = self._half_works(fields)[:, self.axis == axis]
             energies = fields[ENERGY], *fields[FACES + 2 * axis : FACES + 2 * axis + 2]
-            line = self.order[axis], self.lanes[axis], self.links[axis]
-            kernels().link_rates(*line, self.system.kT, *energies, out)
+            line = self.order[axis], self.lanes[axis], links
+            kernels().link_rates(*line, self._baths(fields)[axis], *energies, out)
         return Rates(*table.swapaxes(0, 1)[:, self._open])
 
-    def rate_slopes(self, rates: Rates, slopes: Array) -> tuple[Array, Array]:
-        """How the rates up and down change along the field `slopes` (k, n)."""
+    def _log_slopes(self, rates: Rates, slopes: Array) -> Array:
+        """kT times the change of the logarithms of both rates (2, links), at a fixed kT."""
         i, j, low = self.first, self.second, FACES + 2 * self.axis
-        resistance = rates.by_cell * slopes[ENERGY, i] + rates.by_face * slopes[low + 1, i]
-        resistance += rates.by_next_face * slopes[low, j] + rates.by_next * slopes[ENERGY, j]
-        up, down = (slopes[ENERGY, [i, j]] - resistance) / self.system.kT
-        return rates.up * up, rates.down * down
+        first, second = self._half_works(slopes) if len(slopes) > self._baths_row else (0, 0)
+        here, there = slopes[ENERGY, i] + first, slopes[ENERGY, j] - second
+        resistance = rates.by_cell * here + rates.by_face * slopes[low + 1, i]
+        resistance += rates.by_next_face * slopes[low, j] + rates.by_next * there
+        return np.array([here, there]) - resistance
+
+    def rate_slopes(self, rates: Rates, fields: Array, slopes: Array) -> tuple[Array, Array]:
+        """How the `rates` of `fields`, up and down, change along the field `slopes` (k, n)."""
+        kT, change = self._baths(fields)[self.axis], self._log_slopes(rates, slopes)
+        if len(fields) > self._baths_row:  # a rate is kT times a function of the energies over kT
+            change += self._baths(slopes)[self.axis] * (1 - self._log_slopes(rates, fields) / kT)
+        return rates.up * change[0] / kT, rates.down * change[1] / kT
 
     def flux(self, up: Array, down: Array, state: Array) -> Array:
         return up * state[self.first] - down * state[self.second]
@@ -145,11 +184,13 @@ class Mesh:
         return Chain(self._rank, *ends, np.concatenate([up, down]), ground)
 
     def boltzmann(self, fields: Array) -> Array:
-        weights = self.volumes * np.exp((fields[ENERGY].min() - fields[ENERGY]) / self.system.kT)
+        excess = (fields[ENERGY] - fields[ENERGY].min()) / self._baths(fields).max()
+        weights = self.volumes * np.exp(-excess)
         return weights / weights.sum()
 
-    def conductances(self, rates: Rates, state: Array) -> Array:
+    def conductances(self, fields: Array, state: Array) -> Array:
         """Each link's flux for a unit drop of energy: its one-way fluxes' log mean over kT."""
+        rates = self.rates(fields)
         forward = np.maximum(rates.up * state[self.first], _TINY)
         backward = np.maximum(rates.down * state[self.second], _TINY)
         affinity = np.log(forward) - np.log(backward)
@@ -157,22 +198,32 @@ class Mesh:
         mean = np.where(
             even, np.sqrt(forward) * np.sqrt(backward), (forward - backward) / (affinity + even)
         )
-        return mean / self.system.kT
+        return mean / self._baths(fields)[self.axis]
 
-    def steering(self, conductances: Array, state: Array, changes: Array) -> Array:
+    def steering(self, acting: Array, conductances: Array, state: Array, changes: Array) -> Array:
         """The fields (j, k, n) of the potentials whose fluxes make `changes` (j, n) of `state`."""
         likeliest = int(state.argmax())
         energies = -self.chain(conductances, conductances, likeliest).occupations(changes)
         energies -= (energies @ state)[:, None]
-        fields = np.zeros((len(changes), FACES + 2 * len(self.shape), self.size))
-        fields[:] = energies[:, None]
+        fields = np.zeros((len(changes), *acting.shape))
+        fields[:, : self._baths_row] = energies[:, None]
         i, j, low = self.first, self.second, FACES + 2 * self.axis
         near, far = self.widths[i, self.axis], self.widths[j, self.axis]
         rises = energies[:, j] - energies[:, i]
         fields[:, low + 1, i] = fields[:, low, j] = energies[:, i] + rises * near / (near + far)
         # Only its mean over the state is ever asked for, so the power is spread evenly.
-        fields[:, POWER] = -(rises @ (conductances * self.work))[:, None]
+        fields[:, POWER] = -(rises @ (conductances * self.work(acting)))[:, None]
         return fields
+
+    def split_rates(self, fields: Array, state: Array) -> Array:
+        """The rates of W_rev, Q_ex and Q_hk."""
+        up, down, *_ = self.rates(fields)
+        flux, conductances = self.flux(up, down, state), self.conductances(fields, state)
+        potential = self.steering(fields, conductances, state, self.inflow(flux)[None])[0, ENERGY]
+        drops, work = potential[self.first] - potential[self.second], self.work(fields)
+        excess = conductances * drops
+        # The rest of the flux has no divergence, so only the force does work on it.
+        return np.array([excess @ work, excess @ drops, (flux - excess) @ work])
 
     def probabilities_between(self, edges: Sequence[Array], state: Array) -> Array:
         """`state` on other cells, through a monotone cubic of its cumulative distribution."""

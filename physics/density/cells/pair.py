@@ -9,38 +9,29 @@ import numpy as np
 import sympy
 
 from lorentz_gym.physics.density.cells.balance import CellBalance, SlowCycle, relaxation_time
-from lorentz_gym.physics.density.cells.mesh import FACES, Mesh, kernels
+from lorentz_gym.physics.density.cells.mesh import Mesh, has_flow_rows, kernels
+from lorentz_gym.physics.density.cells.rules import (
+    RULES,
+    allowed_gap,
+    first_substeps,
+    rational_exponential,
+    require_room,
+)
 from lorentz_gym.physics.density.cells.spacing import (
     Spacing,
     has_moving_jump,
     moving_jump_error,
     spacing_for,
 )
-from lorentz_gym.physics.density.representation import ENERGY, Balance, Field, Representation
+from lorentz_gym.physics.density.representation import Balance, Field, Representation, Terms
 from lorentz_gym.physics.roughness import has_high_barrier
-from lorentz_gym.physics.survey import Survey, drift_slopes
+from lorentz_gym.physics.survey import Survey
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import NumericalError
 
-
-class _Rules(NamedTuple):
-    """How cells are used, in one dimension or in two."""
-
-    stages: int  # of the rational exponential, whose order is one less
-    pole: float  # its γ, near the least that is L-stable (Hairer and Wanner, table IV.6.4)
-    looseness: float  # the meshes may differ by this times the cube root of a grid's tolerance
-    closest: float  # but need not be closer than this
-    agreement: float
-    most_cells: int  # of the finer mesh
-    seconds: float  # for a cell and a stage, roughly
-
-
-_RULES = (
-    _Rules(8, 0.16, looseness=0.12, closest=1e-3, agreement=2e-5, most_cells=100_000, seconds=4e-9),
-    _Rules(4, 0.224, looseness=0.2, closest=8e-3, agreement=3e-4, most_cells=400_000, seconds=3e-9),
-)
 _GROWTH = 1.45
+_LONG_ROW = 16  # steps of dt
 _EDGE_MASS = 1e-6  # of the allowed difference, in the outermost twentieth of a window
 _HIGHEST = 1e12  # kT, at which the energy of a pole is cut off
 _SLOW = 1e-5  # relaxation in one cycle, below which iterating cannot find the periodic state
@@ -68,9 +59,9 @@ class Cells(Representation):
         self, system: System, spacings: tuple[Spacing, ...], substeps: float, tolerance: float
     ) -> None:
         self.system, self.spacings, self.tolerance = system, spacings, tolerance
-        self._substeps, self._rules = substeps, _RULES[system.dimension - 1]
-        self.agreement, self._allowed = self._rules.agreement, _allowed(system, tolerance)
-        _require_room(system, math.prod(2 * spacing.size for spacing in spacings))
+        self._substeps, self._rules = substeps, RULES[system.dimension - 1]
+        self.agreement, self._allowed = self._rules.agreement, allowed_gap(system, tolerance)
+        require_room(system, math.prod(2 * spacing.size for spacing in spacings))
         coarse = Mesh(system, [spacing.edges for spacing in spacings])
         fine = Mesh(system, [_divided(edges, 2) for edges in coarse.edges])
         self.parts = (
@@ -85,13 +76,19 @@ class Cells(Representation):
     @classmethod
     def fitting(cls, region: Survey, tolerance: float, controls: Array | None = None) -> "Cells":
         """A first guess for `controls` (j, m), by default for any. `repaired` corrects it."""
-        system, allowed = region.system, _allowed(region.system, tolerance)
+        system, allowed = region.system, allowed_gap(region.system, tolerance)
+        if not system.equations.fits_cells:
+            raise NumericalError(
+                f"The density of {system.name} is too fine for a Fourier grid, and cells cannot "
+                "hold inertia, or a drifting pair in two baths. Raise kT or soften the potential. "
+                "A given protocol or policy can still be evaluated on particles."
+            )
         depth, fineness = 3 - math.log(allowed * _EDGE_MASS), 0.12 / math.sqrt(allowed)
         spacings = tuple(
             spacing_for(region, axis, depth, controls).refined(fineness)
             for axis in range(system.dimension)
         )
-        return cls(system, spacings, _first_substeps(region, spacings, fineness), tolerance)
+        return cls(system, spacings, first_substeps(region, spacings, fineness), tolerance)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cells, (self.system, self.spacings, self._substeps, self.tolerance)
@@ -116,7 +113,7 @@ class Cells(Representation):
             values = np.moveaxis(function(points, controls[..., None, None, :]), -1, -3)
             return values if not faces else np.clip(values, -highest, highest)
 
-        highest = _HIGHEST * self.system.kT
+        highest = _HIGHEST * self.system.hottest
         with np.errstate(all="ignore"):
             means = np.concatenate([part.mesh.means(at, faces) for part in self.parts], axis=-1)
         for index in np.argwhere(~np.isfinite(means))[:1]:
@@ -130,14 +127,27 @@ class Cells(Representation):
         function = self.system.function(expressions, frame)
         return lambda controls: self._means(function, controls, faces=False)[..., 0, :]
 
-    def _field(self, energy: sympy.Expr, power: sympy.Expr, drift: Sequence[sympy.Expr]) -> Field:
-        function = self.system.function([energy])
+    def _field(self, terms: Terms) -> Field:
+        system, count = self.system, len(terms.forms)
+        function = system.function(terms.energy)
 
         def fields(controls: Array) -> Array:
             if controls.ndim > 1 and len(controls) > 1 and controls.size * len(self.mass) > 1e5:
                 return np.concatenate([fields(half) for half in np.array_split(controls, 2)])
             means = self._means(function, controls, faces=True)[..., 0, :, :]
-            return np.insert(means, 1, 0, axis=-2)
+            rows = np.insert(means, 1, 0, axis=-2)
+            if not has_flow_rows(system):
+                return rows
+            forms = system.function(terms.forms)
+            halves = np.concatenate([p.mesh.halves(forms, controls) for p in self.parts], axis=-1)
+            stored = self._means(system.function(terms.stored), controls, faces=False)
+            halves += stored * [[-1], [1]]
+            baths = np.zeros_like(rows[..., :1, :])
+            for part in self.parts:
+                own = baths[..., 0, part.cells][..., : system.dimension]
+                own[:] = system.of_controls(terms.temperatures, controls)
+            halves = halves.reshape(*rows.shape[:-2], 2 * count, -1)
+            return np.concatenate([rows, baths, halves], axis=-2)
 
         return fields
 
@@ -150,23 +160,27 @@ class Cells(Representation):
     def _call(self, part: Part, fields: Array, durations: Array) -> tuple[Any, ...]:
         """The kernels' first arguments. Strang's splitting needs its substeps in pairs."""
         mesh, group = part.mesh, self.system.dimension
-        count = np.maximum(self._substeps * durations / self.system.dt, 2)
+        steps = durations / self.system.dt
+        if group == 1:  # late in a long row little changes, and nothing is split
+            steps = np.minimum(steps, np.sqrt(_LONG_ROW * steps))
+        count = np.maximum(self._substeps * steps, 2)
         substeps = (part.division * group * np.ceil(count / group - 1e-9)).astype(np.int64)
-        geometry = mesh.order, mesh.lanes, mesh.links, self.system.kT
+        geometry = mesh.order, mesh.lanes, mesh.links, mesh.temperatures
         return *geometry, self._scheme, fields, durations, substeps, part.cells.start
 
     def play(
         self, state: Array, fields: Array, durations: Array, only: Part | None = None
     ) -> tuple[Array, Array]:
-        states, energies = np.zeros((len(fields) + 1, len(state))), np.zeros((len(fields), 3))
+        states = np.zeros((len(fields) + 1, len(state)))
+        energies = np.zeros((len(fields), self.system.equations.first_moment))
         states[0] = state
         for part in self.parts if only is None else [only]:
             kernels().play(*self._call(part, fields, durations), states, energies)
         return states, energies
 
     def _step(self, control: Array, duration: Array, states: Array, readings: Array) -> bool:
-        states[:], readings[:, :3] = self.play(states[0], self.fields(control), duration)
-        readings[0, 3:] = self.moments @ states[1]
+        states[:], energies = self.play(states[0], self.fields(control), duration)
+        readings[0] = np.append(energies, self.moments @ states[1])
         return False
 
     def pull_back(
@@ -230,38 +244,33 @@ class Cells(Representation):
         return np.hstack([part.mesh.inflow(flux) for part, flux in self._fluxes(fields, states)])
 
     def input_power(self, fields: Array, state: Array) -> float:
-        return float(sum(flux @ part.mesh.work for part, flux in self._fluxes(fields, state)))
+        return float(
+            sum(flux @ p.mesh.work(fields[:, p.cells]) for p, flux in self._fluxes(fields, state))
+        )
 
     def pushes(self, fields: Array, slopes: Array, state: Array) -> Array:
         rows = []
         for mesh, cells, *_ in self.parts:
             rates = mesh.rates(fields[:, cells])
-            changes = (mesh.rate_slopes(rates, slope[:, cells]) for slope in slopes)
+            changes = (
+                mesh.rate_slopes(rates, fields[:, cells], slope[:, cells]) for slope in slopes
+            )
             rows.append([mesh.inflow(mesh.flux(*change, state[cells])) for change in changes])
         return np.hstack(rows)
 
-    def transport(self, state: Array, rates: Array, fields: Array | None = None) -> Array:
-        if fields is None:
-            fields = np.zeros((FACES + 2 * self.system.dimension, len(state)))
+    def transport(self, state: Array, rates: Array, fields: Array, control: Array) -> Array:
         steering = []
         for (mesh, cells, weight, _), own in self.each(state):
-            conductances = mesh.conductances(mesh.rates(fields[:, cells]), own)
-            steering.append(mesh.steering(conductances, own, rates[:, cells] / weight))
+            conductances = mesh.conductances(fields[:, cells], own)
+            changes = rates[:, cells] / weight
+            steering.append(mesh.steering(fields[:, cells], conductances, own, changes))
         return np.concatenate(steering, axis=-1)
 
-    def split_rates(self, fields: Array, state: Array) -> Array:
-        total = np.zeros(3)
-        for (mesh, cells, weight, _), own in self.each(state):
-            rates = mesh.rates(fields[:, cells])
-            flux, conductances = mesh.flux(rates.up, rates.down, own), mesh.conductances(rates, own)
-            potential = mesh.steering(conductances, own, mesh.inflow(flux)[None])[0, ENERGY]
-            drops = potential[mesh.first] - potential[mesh.second]
-            excess = conductances * drops
-            # The rest of the flux has no divergence, so only the force does work on it.
-            total += weight * np.array(
-                [excess @ mesh.work, excess @ drops, (flux - excess) @ mesh.work]
-            )
-        return total
+    def split_rates(self, fields: Array, state: Array, control: Array) -> Array:
+        pairs = self.each(state)
+        return np.sum(
+            [p.weight * p.mesh.split_rates(fields[:, p.cells], own) for p, own in pairs], 0
+        )
 
     def weighted(self, state: Array, vectors: Array) -> Array:
         return vectors * state
@@ -270,10 +279,11 @@ class Cells(Representation):
         return self.parts[1].mesh.values_at(vector[self.parts[1].cells], positions)
 
     def entropy(self, state: Array) -> float:
-        return -sum(
-            part.weight * float(own @ np.log(np.maximum(np.abs(own), 1e-300) / part.mesh.volumes))
-            for part, own in self.each(state)
-        )
+        return float(state @ self.entropy_slope(state))
+
+    def entropy_slope(self, state: Array) -> Array:
+        densities = [np.abs(own) / part.mesh.volumes for part, own in self.each(state)]
+        return -np.log(np.maximum(np.hstack(densities), 1e-300))
 
     def probabilities_between(self, edges: Sequence[Array], state: Array) -> Array:
         (coarse, rough), (fine, good) = self.each(state)
@@ -305,8 +315,8 @@ class Cells(Representation):
         spacings = [self._contained(axis, good) for axis in range(len(self.spacings))]
         substeps, error = self._substeps, np.abs(gaps).reshape(len(states), -1).sum(1).max()
         if not error <= self._allowed:  # NaN too
-            growth = max(1.15 * math.sqrt(error / self._allowed), 1.25) if error > 0 else 2.0
-            _require_room(self.system, math.ceil(growth * self.parts[1].mesh.size))
+            growth = max(1.15 * math.sqrt(error / self._allowed), 1.25) if error > 0 else 4.0
+            require_room(self.system, math.ceil(growth * self.parts[1].mesh.size))
             growth = min(growth, 4.0 if len(spacings) == 1 else 2.0)
             errors = np.array(
                 [np.abs(_marginal(gaps, a)).sum(1).max() for a in range(len(spacings))]
@@ -355,21 +365,6 @@ class Cells(Representation):
         return vector if source is self else np.nan_to_num(source.values_at(vector, self.points))
 
 
-def _require_room(system: System, cells: int) -> None:
-    if cells > (most := _RULES[system.dimension - 1].most_cells):
-        raise NumericalError(
-            f"The density of {system.name} needs {cells:,} cells or more, past the limit of "
-            f"{most:,}: it is too narrow for the range that it covers, or it escapes. Raise kT, "
-            "soften the trap or narrow the controls' bounds. A given protocol or policy can still "
-            "be evaluated on particles."
-        )
-
-
-def _allowed(system: System, tolerance: float) -> float:
-    rules = _RULES[system.dimension - 1]
-    return max(rules.looseness * tolerance ** (1 / 3), rules.closest)
-
-
 def _divided(edges: Array, parts: int) -> Array:
     return np.interp(np.arange(parts * (len(edges) - 1) + 1) / parts, np.arange(len(edges)), edges)
 
@@ -377,27 +372,3 @@ def _divided(edges: Array, parts: int) -> Array:
 def _marginal(probabilities: Array, axis: int) -> Array:
     """From (j, *shape) to (j, shape[axis])."""
     return probabilities if probabilities.ndim == 2 else probabilities.sum(2 - axis)
-
-
-def _first_substeps(region: Survey, spacings: Sequence[Spacing], fineness: float) -> float:
-    """In `dt`: enough to follow the ensemble across cells, and the coupling of two axes."""
-    system, (points, controls) = region.system, region.meetings
-    with np.errstate(all="ignore"):
-        speeds = np.nan_to_num(np.abs(system.drift(points, controls)))
-    widths = [np.median(np.diff(spacing.edges)) for spacing in spacings]
-    rate = np.median(speeds / widths, axis=0).max() / (24 / system.dimension)
-    if system.dimension == 2:
-        coupling = np.abs(drift_slopes(system, points, controls)[:, [0, 1], [1, 0]]).max(1)
-        rate = max(rate, 2 * fineness * np.median(coupling))
-    return float(np.clip(rate * system.dt, 2, 64))
-
-
-@functools.cache
-def rational_exponential(stages: int, pole: float) -> Array:
-    """The rows c_k and e_k of the kernels, which match the first `stages` terms of e^z."""
-    powers = range(1, stages + 1)
-    taylor = [[math.comb(k + n - 1, n) for k in powers] for n in range(stages)]
-    wanted = [sympy.Rational(pole) ** -n / math.factorial(n) for n in range(stages)]
-    weights = np.array(sympy.Matrix(taylor).solve(sympy.Matrix(wanted)), float).ravel()
-    weights[0] += 1 - weights.sum()  # to the last bit, so that mass is kept
-    return np.array([weights, pole * np.append(1, np.cumsum(weights[::-1])[-2::-1])])

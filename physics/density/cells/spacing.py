@@ -115,13 +115,15 @@ def _cells_per_length(region: Survey, axis: int, ticks: Array) -> Array:
     points = _lines(region, axis, ticks[:-1] + steps / 2, _CROSSINGS)
     controls = region.controls[:: 1 + len(region.controls) // (64 // system.dimension**2)]
     with np.errstate(all="ignore"):
-        energies = system.potential(points, controls[:, None, None]) / system.kT
+        held = controls[:, None, None]
+        diffusion = system.of_controls([system.equations.axes[axis].diffusion], held)[..., 0]
+        energies = system.potential(points, held) / system.hottest_at(held)
         energies = np.nan_to_num(energies, nan=1e300, posinf=1e300)
         excess = energies - energies.min((1, 2), keepdims=True)
-        drift = system.drift(points, controls[:, None, None])[..., axis] / system.diffusion
+        drift = system.drift(points, held)[..., axis] / diffusion
         everywhere = np.broadcast_to(points, (*energies.shape, system.dimension))
-        bends = drift_slopes(system, everywhere, controls[:, None, None])[..., axis, axis]
-        bends = np.abs(bends) / system.diffusion
+        bends = drift_slopes(system, everywhere, held)[..., axis, axis]
+        bends = np.abs(bends) / diffusion
         weights = np.exp(-excess)
         weights /= (weights @ steps).sum(1)[:, None, None]
         density = np.maximum(weights.mean(0), 0.1 * weights.max(0))
@@ -136,6 +138,9 @@ def _cells_per_length(region: Survey, axis: int, ticks: Array) -> Array:
     wanted = np.cbrt(error) / total * min(total**1.5, 3 * _FEWEST[system.dimension - 1])
     passes = np.where((excess < 45) & (drift**2 < 4 * bends), bends, 0)
     passes = np.where(between, np.sqrt(np.nan_to_num(passes).max((0, 1))), 0)
+    if system.equations.has_force:  # it holds the ensemble where the drift vanishes, however high
+        held_there = np.nan_to_num(np.where(drift**2 < 25 * bends, bends, 0)).max((0, 1))
+        passes = np.maximum(passes, np.sqrt(held_there) * bool(system.periods[axis]))
     # A well that the controls move must be resolved all along its way.
     _, lowest = np.divmod(best := excess.reshape(len(excess), -1).argmin(1), len(steps))
     way = slice(lowest.min(), lowest.max() + 1)
@@ -157,7 +162,9 @@ def _crossings(system: System, axis: int, points: Array, control: Array) -> tupl
             same = labels(middle, control)[np.arange(len(rows)), kinds] == start
             before, after = np.where(same[:, None], [middle, after], [before, middle])
         nudge = 1e-8 * (points[1] - points[0])
-        sides = system.potential(np.array([before - nudge, after + nudge]), control) / system.kT
+        sides = (
+            system.potential(np.array([before - nudge, after + nudge]), control) / system.coldest
+        )
     return after[:, axis], np.abs(sides[1] - sides[0]) > 1e-4
 
 

@@ -1,4 +1,4 @@
-"""Solve rate = ∇·(ρ ∇φ) for φ on a grid, by Ritz's method."""
+"""Solve rate = Σ_i ∂_i (ρ μ_i ∂_i V) for V on a grid, by Ritz's method."""
 
 import functools
 from collections.abc import Sequence
@@ -9,18 +9,21 @@ from lorentz_gym.physics.density.fourier.axis import Axis
 from lorentz_gym.runtime.arrays import Array
 
 
-def solve_continuity(axes: Sequence[Axis], weight: Array, rates: Array) -> tuple[Array, Array]:
-    """φ (j, *grid) and ∇φ (j, d, *grid) for a positive ρ (*grid) and rates (j, *grid)."""
+def solve_continuity(
+    axes: Sequence[Axis], mobilities: Array, weight: Array, rates: Array
+) -> tuple[Array, Array]:
+    """V (j, *grid) and μ ∇V (j, d, *grid) for a positive ρ (*grid) and rates (j, *grid)."""
     values = [axis.trial_functions[0] for axis in axes]
     gradients = [
         [*values[:i], axis.trial_functions[1], *values[i + 1 :]] for i, axis in enumerate(axes)
     ]
-    stiffness = functools.reduce(np.add, [_gram(factors, weight) for factors in gradients])
+    pairs = list(zip(mobilities, gradients, strict=True))
+    stiffness = functools.reduce(np.add, [_gram(factors, mu * weight) for mu, factors in pairs])
     load = tensor_product([factor.T for factor in values], rates.reshape(len(rates), -1))
     stiffness[0, 0], load[:, 0] = 1, 0  # the constant does nothing
     stiffness.flat[:: len(stiffness) + 1] *= 1 + 1e-14
     coefficients = -np.linalg.solve(stiffness, load.T).T
-    slopes = np.stack([tensor_product(factors, coefficients) for factors in gradients], axis=1)
+    slopes = np.stack([tensor_product(factors, mu * coefficients) for mu, factors in pairs], axis=1)
     return (
         tensor_product(values, coefficients).reshape(rates.shape),
         slopes.reshape(len(rates), len(axes), *weight.shape),

@@ -19,6 +19,7 @@ from lorentz_gym.physics.density.representation import (
     Balance,
     Field,
     Representation,
+    Terms,
 )
 from lorentz_gym.physics.density.series import Operator, SeriesRepresentation
 from lorentz_gym.physics.roughness import features
@@ -36,6 +37,7 @@ _AGREEMENT = (1e-7, 1e-4)
 _FEATURE = 0.1  # of the spacing: finer detail than this needs cells
 _QUICK = (3e-4, 5e-2)  # seconds for a step, below which cells are not worth a thought
 _PREFERENCE = 100  # over a first guess at cells, which must often be refined, and are less exact
+_LOOSE, _IN_SEARCHES = 1e-3, (8e-5, 4)  # those two on a line, where the tolerance is this loose
 _FEWEST_POINTS = 9  # the kernels read eight at a time
 
 
@@ -59,12 +61,12 @@ class Grid(SeriesRepresentation, AffineRepresentation):
         mesh = np.meshgrid(*(axis.points for axis in axes), indexing="ij")
         self.points = np.stack(mesh, axis=-1).reshape(size, len(axes))
         self._limits = [tolerance * (1 if a.periodic else _WINDOW_STRICTNESS) for a in axes]
-        self._diffusions = [system.diffusion * axis.derivative @ axis.derivative for axis in axes]
+        self._bends = [axis.derivative @ axis.derivative for axis in axes]
+        self.noise_row = DRIFT + len(axes)
         self.step_error = max(tolerance * _SERIES_STRICTNESS[len(axes) - 1], 1e-15)
         self.operator = Operator.on_grid(
             [axis.derivative for axis in axes],
             [axis.waves[-1] for axis in axes],
-            system.diffusion,
             self.step_error,
         )
 
@@ -73,11 +75,11 @@ class Grid(SeriesRepresentation, AffineRepresentation):
         """A first guess at the grid for what was surveyed, or cells if they do better."""
         system, axes = region.system, []
         lows, highs = region.extent(-math.log(tolerance * _WINDOW_STRICTNESS))
-        for low, high, period, rate in zip(
-            lows, highs, system.periods, region.stiffness, strict=True
+        for low, high, period, sharpness in zip(
+            lows, highs, system.periods, region.sharpness, strict=True
         ):
             depth = -math.log(tolerance * (1 if period else _WINDOW_STRICTNESS))
-            wave = math.sqrt(2 * depth * rate / system.diffusion)  # of the narrowest Gaussian
+            wave = math.sqrt(2 * depth * sharpness)
             points = max(wave * (high - low) / math.pi + 3, 11)
             axes.append(Axis.spanning(low, high - low, points, period is not None))
         if features(system).length < _FEATURE * min(axis.length / axis.size for axis in axes):
@@ -126,8 +128,10 @@ class Grid(SeriesRepresentation, AffineRepresentation):
 
         return on_grid
 
-    def _field(self, energy: sympy.Expr, power: sympy.Expr, drift: Sequence[sympy.Expr]) -> Field:
-        return self.observable([energy, power, *drift])
+    def _field(self, terms: Terms) -> Field:
+        power, *flows = terms.rates
+        rows = self.observable([*terms.energy, power, *terms.drift, sympy.S.Zero, *flows])
+        return self._with_noise(rows, terms)
 
     def _along(self, index: int, matrix: Array, values: Array) -> Array:
         """Apply `matrix` along one axis of `values` (..., n)."""
@@ -136,27 +140,25 @@ class Grid(SeriesRepresentation, AffineRepresentation):
             return (values.reshape(-1, self.shape[-1]) @ matrix.T).reshape(*lead, -1)
         return (matrix @ values.reshape(*lead, *self.shape)).reshape(*lead, -1)
 
-    def advection(self, fields: Array, states: Array) -> Array:
-        fluxes = fields[..., DRIFT:, :] * states[..., None, :]
-        parts = [self._along(i, a.derivative, fluxes[..., i, :]) for i, a in enumerate(self.axes)]
-        return -functools.reduce(np.add, parts)
-
-    def spreading(self, states: Array) -> Array:
-        parts = [self._along(i, matrix, states) for i, matrix in enumerate(self._diffusions)]
+    def rate(self, fields: Array, states: Array) -> Array:
+        parts = [
+            self._diffusions_of(fields)[..., i, None] * self._along(i, self._bends[i], states)
+            - self._along(i, axis.derivative, fields[..., DRIFT + i, :] * states)
+            for i, axis in enumerate(self.axes)
+        ]
         return functools.reduce(np.add, parts)
 
     def generator(self, fields: Array) -> Array:
+        spreads = [
+            d * bend for d, bend in zip(self._diffusions_of(fields), self._bends, strict=True)
+        ]
         if len(self.axes) == 1:
-            return self._diffusions[0] - self.axes[0].derivative * fields[DRIFT]
-        drift = fields[DRIFT:].reshape(2, *self.shape)
+            return spreads[0] - self.axes[0].derivative * fields[DRIFT]
+        drift = fields[DRIFT : self.noise_row].reshape(2, *self.shape)
         rows, columns = (np.arange(size) for size in self.shape)
         matrix = np.zeros(2 * self.shape)
-        matrix[:, columns, :, columns] = (
-            self._diffusions[0] - self.axes[0].derivative * drift[0].T[:, None]
-        )
-        matrix[rows, :, rows, :] += (
-            self._diffusions[1] - self.axes[1].derivative * drift[1][:, None]
-        )
+        matrix[:, columns, :, columns] = spreads[0] - self.axes[0].derivative * drift[0].T[:, None]
+        matrix[rows, :, rows, :] += spreads[1] - self.axes[1].derivative * drift[1][:, None]
         return matrix.reshape(len(self.mass), -1)
 
     @staticmethod
@@ -164,11 +166,7 @@ class Grid(SeriesRepresentation, AffineRepresentation):
         """The level below which the density is numerical ripple, and 1/ρ means nothing."""
         return max(-state.min(), 1e-15 * state.max())
 
-    @functools.cached_property
-    def _force(self) -> Array:
-        return self.system.force(self.points).T
-
-    def transport(self, state: Array, rates: Array, fields: Array | None = None) -> Array:
+    def transport(self, state: Array, rates: Array, fields: Array, control: Array) -> Array:
         weight = np.maximum(state, self._noise(state)).reshape(self.shape)
         window = self._occupied(state)
         axes = [
@@ -176,13 +174,15 @@ class Grid(SeriesRepresentation, AffineRepresentation):
             for axis, part in zip(self.axes, window, strict=True)
         ]
         loads = rates.reshape(-1, *self.shape)[:, *window]
-        fields = np.zeros((len(rates), DRIFT + len(axes), *self.shape))
-        values, gradients = solve_continuity(axes, weight[window], loads)
-        fields[:, ENERGY][:, *window] = values / self.system.mobility
-        fields[:, DRIFT:, *window] = -gradients
-        fields = fields.reshape(len(rates), -1, len(state))
-        fields[:, POWER] = (fields[:, DRIFT:] * self._force).sum(1)
-        return fields
+        steering = np.zeros((len(rates), len(fields), *self.shape))
+        values, pulls = solve_continuity(axes, self.system.mobilities, weight[window], loads)
+        steering[:, ENERGY][:, *window] = values
+        steering[:, DRIFT : self.noise_row, *window] = -pulls
+        steering = steering.reshape(len(rates), *fields.shape)
+        if self.system.equations.has_force:
+            force = self.system.force(self.points, control).T
+            steering[:, POWER] = (steering[:, DRIFT : self.noise_row] * force).sum(1)
+        return steering
 
     def _occupied(self, state: Array) -> Any:
         """Slices of the grid that hold `state`. In two dimensions, solving there alone pays."""
@@ -199,9 +199,11 @@ class Grid(SeriesRepresentation, AffineRepresentation):
 
     def dissipation(self, state: Array, fields: Array) -> float:
         slopes = [self._along(i, axis.derivative, state) for i, axis in enumerate(self.axes)]
-        flux = fields[DRIFT:] * state - self.system.diffusion * np.array(slopes)
+        flux = (
+            fields[DRIFT : self.noise_row] * state - self._diffusions_of(fields)[:, None] * slopes
+        )
         inverse = state / (state**2 + (10 * self._noise(state)) ** 2)
-        return float((flux**2).sum(0) @ inverse) / self.system.mobility
+        return float(1 / self.system.mobilities @ flux**2 @ inverse)
 
     def weighted(self, state: Array, vectors: Array) -> Array:
         return vectors * state
@@ -221,7 +223,10 @@ class Grid(SeriesRepresentation, AffineRepresentation):
 
     def entropy(self, state: Array) -> float:
         cell = math.prod(axis.length / axis.size for axis in self.axes)
-        return -float(state @ np.log(np.maximum(state, self._noise(state)) / cell))
+        return float(state @ self.entropy_slope(state)) + math.log(cell)
+
+    def entropy_slope(self, state: Array) -> Array:
+        return -np.log(np.maximum(state, self._noise(state)))
 
     def _values_on(self, axes: Sequence[Axis], state: Array) -> Array:
         matrices = [old.interpolation(new.points) for old, new in zip(self.axes, axes, strict=True)]
@@ -341,7 +346,7 @@ def _step_seconds(system: System, axes: Sequence[Axis]) -> float:
         drift = system.drift(np.stack(ticks, -1).reshape(-1, 1, len(axes)), system.probes()[:8])
     waves = np.array([math.pi * axis.size / axis.length for axis in axes])
     speeds = np.nan_to_num(np.abs(drift), nan=1e100, posinf=1e100).max((0, 1))
-    terms = 20 + system.dt * (system.diffusion * waves @ waves / 4 + speeds @ waves)
+    terms = 20 + system.dt * (system.most_diffusions @ waves**2 / 4 + speeds @ waves)
     return float(terms * math.prod(a.size for a in axes) * sum(a.size for a in axes) * 1.5e-10)
 
 
@@ -351,7 +356,9 @@ def _grid_or_cells(
     """The grid, unless it is past its limits or would crawl."""
     sizes = [axis.size for axis in axes]
     allowed = max(sizes) <= limits.GRID_AXIS_POINTS and math.prod(sizes) <= limits.GRID_POINTS
-    if allowed and (seconds := _known_seconds(system, axes)) < _QUICK[len(axes) - 1]:
+    searching = len(axes) == 1 and tolerance >= _LOOSE
+    quick, preference = _IN_SEARCHES if searching else (_QUICK[len(axes) - 1], _PREFERENCE)
+    if allowed and (seconds := _known_seconds(system, axes)) < quick:
         return _grid(system, axes, tolerance)
     try:
         cells = Cells.fitting(region or survey_throughout(system), tolerance)
@@ -359,7 +366,7 @@ def _grid_or_cells(
         if not allowed:
             raise
         return _grid(system, axes, tolerance)
-    use_grid = allowed and seconds < _PREFERENCE * cells.step_seconds
+    use_grid = allowed and seconds < preference * cells.step_seconds
     return _grid(system, axes, tolerance) if use_grid else cells
 
 
