@@ -156,7 +156,7 @@ def difference(run: Run, system: System, agent: str, seed: int, settings: Settin
     """Why `run` is not the run of these, in words that follow "a run with". None if it is."""
     if (agent, seed) != (run.agent, run.seed):
         return f"another agent or seed ({run.agent} and {run.seed})"
-    if system.fingerprint != run.system.fingerprint:
+    if (system.fingerprint, system.feedback) != (run.system.fingerprint, run.system.feedback):
         return "another system or other parameters"
     # These change no protocol's value, so the fingerprint leaves them out. But a policy sees them.
     if not np.array_equal(observation_frame(system), observation_frame(run.system)):

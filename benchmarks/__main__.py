@@ -5,7 +5,7 @@ import inspect
 import os
 import platform
 
-from benchmarks import processes, speed
+from benchmarks import optima, processes, speed
 from benchmarks.markdown import markdown_table
 
 BENCHMARKS = {
@@ -14,11 +14,12 @@ BENCHMARKS = {
         speed.single_environment,
         speed.threads,
         speed.time_scaling,
+        speed.single_particles,
         speed.training_share,
         speed.against_peers,
         processes.start_up,
         processes.memory,
-        processes.solving,
+        optima.unaided,
     )
 }
 

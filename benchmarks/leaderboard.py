@@ -22,11 +22,14 @@ RUNS = ROOT / "benchmarks" / "leaderboard.csv"
 AGENTS = ("gradient", "ppo", "sac", "es")
 ENTRANTS = (CONSTANT_SPEED, LORENTZ, *AGENTS)
 SECONDS_ALLOWED = 180
+FIRST_TEN = BUILT_IN[:10]  # on which every entrant of the aggregate has runs
 
 
 def target(system: str, agent: str) -> float:
     """For the median score of the seeds."""
     special = {("Ring", "ppo"): 0.995, ("ActiveOU", "ppo"): 0.8}
+    if load_system(system).feedback.particles:
+        return 0.97
     return special.get((system, agent), 0.99 if agent == "gradient" else 0.95)
 
 
@@ -35,7 +38,9 @@ def rescore() -> None:
     runs, simple = baselines.read_rows(RUNS), []
     for name in BUILT_IN:
         system = load_system(name)
-        solution = solve(system, free_period=not system.is_transition)
+        solution = solve(
+            system, free_period=not (system.is_transition or system.feedback.particles)
+        )
         scale = baselines.scale_of(system, solution)
         runs = [baselines.rescored(row, scale) if row["system"] == name else row for row in runs]
         simple += baselines.simple_rows(system, solution)
@@ -68,7 +73,7 @@ def _cell(rows: list[Row], detailed: bool) -> str:
 
 
 def _overall(rows: list[Row], agent: str, detailed: bool) -> str:
-    skills = [[row["skill"] for row in _of(rows, name, agent)] for name in BUILT_IN]
+    skills = [[row["skill"] for row in _of(rows, name, agent)] for name in FIRST_TEN]
     if not all(skills):
         return ""
     mean, low, high = interquartile_mean(skills)
@@ -85,7 +90,10 @@ def _table(rows: list[Row], detailed: bool) -> str:
         ]
         for name in BUILT_IN
     ]
-    overall = ["interquartile mean", *(_overall(rows, agent, detailed) for agent in ENTRANTS)]
+    overall = [
+        "interquartile mean, first ten",
+        *(_overall(rows, agent, detailed) for agent in ENTRANTS),
+    ]
     return markdown_table([header, *lines, overall])
 
 

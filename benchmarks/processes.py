@@ -1,4 +1,4 @@
-"""What only a new process shows: time to start and to solve, and memory."""
+"""What only a new process shows: time to start, and memory."""
 
 import os
 import subprocess
@@ -8,9 +8,6 @@ import time
 from collections.abc import Iterator
 
 from benchmarks.speed import ENVS, PARTICLES, Row
-from lorentz_gym import load_system
-from lorentz_gym.physics.definition.built_in import BUILT_IN
-from lorentz_gym.physics.ensembles import has_fast_density
 
 _FIRST_STEP = """
 import gymnasium as gym, time
@@ -20,13 +17,6 @@ env.step(env.action_space.sample())
 print(time.time())
 """
 _PEAK_MEGABYTES = 'int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024'
-_SOLVE = """
-from lorentz_gym.cli import main
-import sys, time
-if main({words}):
-    sys.exit(1)
-print(time.time(), {peak})
-"""
 # Prints the peak resident memory in MB after the first tenth of the steps, and after all.
 _MEMORY = """
 import gymnasium as gym, numpy as np
@@ -62,20 +52,6 @@ def start_up() -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = (_timed(_FIRST_STEP.format(backend=backend), cache)[0] for _ in range(4))
         yield backend, f"{cold:.1f}", "< 15", f"{sorted(warm)[1]:.2f}", "< 2"
-
-
-def solving() -> Iterator[Row]:
-    """Seconds for `solve` from an empty cache, and its peak memory. Linux only."""
-    yield "system", "defaults", "kT = 1.1", "target", "MB"
-    for name in BUILT_IN:
-        measured = []
-        for change in ([], ["--set", "kT=1.1"]):
-            script = _SOLVE.format(words=["solve", name, *change], peak=_PEAK_MEGABYTES)
-            with tempfile.TemporaryDirectory() as cache:
-                measured.append(_timed(script, cache))
-        (seconds, peaks), system = zip(*measured, strict=True), load_system(name)
-        target = 15 if has_fast_density(system) else 180
-        yield name, *(f"{each:.1f}" for each in seconds), f"< {target}", round(max(peaks))
 
 
 def memory() -> Iterator[Row]:

@@ -22,7 +22,7 @@ from lorentz_gym.physics.protocol_shapes import circle
 ENVS, PARTICLES = 64, 1024
 USER_SYSTEM = Path(__file__).parents[1] / "examples" / "three_rotors.toml"
 SYSTEMS = {"Ring": 10, "F1Motor": 10, "Vortex": 8, "ActiveBrownian": 8, USER_SYSTEM: 8}
-SYSTEMS |= dict.fromkeys(BUILT_IN[BUILT_IN.index("HeatEngine") :], 8)
+SYSTEMS |= dict.fromkeys(BUILT_IN[BUILT_IN.index("HeatEngine") : BUILT_IN.index("RingDemon")], 8)
 Row = tuple[Any, ...]
 
 
@@ -150,6 +150,19 @@ def time_scaling() -> Iterator[Row]:
     (_, usual), *larger = seconds_per_call(calls).items()
     for name, each in larger:
         yield name, f"{each / usual:.1f}", "about 10"
+
+
+def single_particles() -> Iterator[Row]:
+    """A step of 1,024 one-particle environments, on one thread, against larger ensembles."""
+    yield "system", "microseconds", "environments of 1,024 particles that take as long", "target"
+    for name in ("Ring", "F1Motor"):
+        sizes = {"watched": (1024, 1), "one": (1, 1024), "many": (33, 1024)}
+        seconds = seconds_per_call(
+            {k: _stepper(batch(name, n, particles=p, threads=1)) for k, (n, p) in sizes.items()}
+        )
+        each = (seconds["many"] - seconds["one"]) / 32
+        equal = 1 + (seconds["watched"] - seconds["one"]) / each
+        yield name, round(1e6 * seconds["watched"]), f"{equal:.1f}", "a few"
 
 
 def training_share() -> Iterator[Row]:

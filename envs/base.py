@@ -14,6 +14,7 @@ from lorentz_gym.envs.outer_wrappers import resetting_wrappers
 from lorentz_gym.envs.parameters import MemberParameters, fixed_keyword, is_list
 from lorentz_gym.envs.task import CYCLES, Task
 from lorentz_gym.physics.catalog import SystemLike, load_system
+from lorentz_gym.physics.definition.feedback import PARTICLES
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, require_choice, require_count
@@ -53,10 +54,12 @@ class BaseEnv:
             keywords = dataclasses.replace(keywords, reference=None)
         elif reference is not None and keywords.reward == "work":
             raise InputError(f"reference={reference!r} does nothing. Give reward='regret' too.")
-        self.render_mode, self.keywords = render_mode, keywords
         lists = {name: value for name, value in parameters.items() if is_list(value)}
         shared = {name: value for name, value in parameters.items() if name not in lists}
-        self.base_system = base = base.with_parameters(**shared)
+        self.base_system = base = load_system(base, **shared)
+        if keywords.particles is None:
+            keywords = dataclasses.replace(keywords, particles=base.feedback.particles or PARTICLES)
+        self.render_mode, self.keywords = render_mode, keywords
         task = Task(
             base,
             keywords.observation,

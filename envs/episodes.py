@@ -53,18 +53,29 @@ class Episodes:
         self.observations = np.zeros((count, *task.observation_space().shape), np.float32)
         self._bounds = np.empty((count, 3, len(system.start)))
         self._objectives = np.empty((count, len(system.objective)))
-        self._actions = np.empty(self.controls.shape)
+        self.actions = self._actions = np.empty(self.controls.shape)  # the latest, and a buffer
+        counts = [0 if values is None else len(values) for values in system.controls.values]
+        self._switches = np.full((*self.controls.shape, max(counts)), np.nan)  # as actions
+        self._by_index = bool(system.controls.choices)
         self._starts, self._ends = np.empty((2, *self.controls.shape))
         self._tabulate(slice(None), system)
         self._clocks, self._dt = task.clocks, system.dt
         self._last_step = system.steps if system.is_transition else None
         self._unstarted = set(range(count))
+        self.action_shape = (count, *task.action_space().shape)
+        late = system.feedback.delay if task.observation == "moments" else 0
+        self._unseen = np.zeros((late, count, len(system.equations.moments)), np.float32)
         regret = task.reward == "regret"
         self._references = [_reference_for(system, task.reference)] * count if regret else []
 
     def _tabulate(self, rows: int | slice, system: System) -> None:
         allowed = system.controls
         self._bounds[rows] = allowed.centre, allowed.radius, allowed.ball
+        for i, values in enumerate(allowed.values):
+            if values is not None:
+                self._switches[rows, i, : len(values)] = (
+                    values - allowed.centre[i]
+                ) / allowed.radius[i]
         self._objectives[rows] = system.objective
         self._starts[rows], self._ends[rows] = system.start, system.last_control
 
@@ -72,6 +83,8 @@ class Episodes:
         """Give one member other parameters, though not another clock. It then needs a reset."""
         if system is self.systems[member]:
             return
+        if system.feedback.delay != self.task.system.feedback.delay:
+            raise InputError("The delay cannot differ within a batch. Give it to gym.make.")
         reference = _reference_for(system, self.task.reference) if self._references else None
         self.ensembles.set_system(member, system)
         self._unstarted.add(member)
@@ -100,10 +113,24 @@ class Episodes:
                 self._entropies[member] = self.ensembles.entropy(member)
 
     def checked_actions(self, actions: ArrayLike, shape: tuple[int, ...]) -> Array:
-        """`actions` as one row for each member, if they have `shape`. Use it at once."""
+        """An agent's `actions` of this `shape`, as rows in [−1, 1]. Use the result at once."""
+        if self._switches.size:
+            return self._switch_actions(actions, shape)
         if type(actions) is np.ndarray and actions.shape == shape and actions.dtype.kind == "f":
             self._actions[...] = actions  # the usual case, without a new array
             return self._actions
+        return self._as_rows(actions, shape)
+
+    def _switch_actions(self, actions: ArrayLike, shape: tuple[int, ...]) -> Array:
+        rows, base = self._as_rows(actions, shape), self.task.system.controls
+        if not _kernels().snap(rows, self._switches, self._by_index):
+            raise InputError(
+                f"The action {actions!s:.200} is no choice among {base.describe_bounds()}. Give "
+                "the index of a value, a whole number from 0."
+            )
+        return rows
+
+    def _as_rows(self, actions: ArrayLike, shape: tuple[int, ...]) -> Array:
         try:
             array = np.array(actions, dtype=float, order="C")
         except (TypeError, ValueError):
@@ -123,7 +150,7 @@ class Episodes:
             row = actions[members][np.isnan(actions[members]).any(1)][0]
             raise InputError(f"The action {row} holds a NaN. Check that the policy is finite.")
         self.ensembles.advance(members, self.controls, self._dt)
-        latest = self._record(members, True)
+        latest, self.actions = self._record(members, True), actions
         STEP_COUNT.cell[0] += len(members)
         if latest == self._last_step:
             self._finish(members[self.steps[members] == self._last_step])
@@ -131,7 +158,7 @@ class Episodes:
             self.ledger[0, members] -= self._reference_rewards(members)
 
     def _record(self, members: Array, stepped: bool) -> int:
-        return _kernels().record(
+        latest = _kernels().record(
             members,
             stepped,
             self.steps,
@@ -144,6 +171,21 @@ class Episodes:
             self.ledger,
             self.observations,
         )
+        if len(self._unseen):
+            self._delay(members, stepped)
+        return latest
+
+    def _delay(self, members: Array, stepped: bool) -> None:
+        """Show older moments. Until there are any, the reset's stand in."""
+        shown = self.observations[:, : self._unseen.shape[2]]
+        if stepped:
+            slots = self.steps[members] % len(self._unseen)
+            shown[members], self._unseen[slots, members] = (
+                self._unseen[slots, members],
+                shown[members],
+            )
+        else:
+            self._unseen[:, members] = shown[members]
 
     def _finish(self, members: Array) -> None:
         """A transition's last step includes the jump to its last control, and any final bonus."""

@@ -29,6 +29,26 @@ def decode(members: Array, actions: Array, bounds: Array, controls: Array) -> bo
     return True
 
 
+@entry_point("b1(f8[:, ::1], f8[:, :, ::1], b1)")
+def snap(actions: Array, switches: Array, by_index: bool) -> bool:
+    """Put each switch's action at one of its values. Returns False if an index names none."""
+    for member in range(len(actions)):
+        for i in range(actions.shape[1]):
+            given, values, chosen = actions[member, i], switches[member, i], -1
+            if not by_index and math.isinf(given):
+                given = math.copysign(1.0, given)
+            for k in range(len(values)):
+                if by_index:
+                    chosen = k if given == k and not math.isnan(values[k]) else chosen
+                elif abs(values[k] - given) < (abs(values[chosen] - given) if k else math.inf):
+                    chosen = k
+            if chosen >= 0:
+                actions[member, i] = values[chosen]
+            elif by_index:
+                return False
+    return True
+
+
 @entry_point("void(i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])")
 def account(members: Array, readings: Array, objectives: Array, ledger: Array) -> None:
     """Turn the ensembles' readings into the step's energies and reward."""

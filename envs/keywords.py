@@ -23,7 +23,7 @@ class Keywords:
 
     observation: str
     backend: str
-    particles: int
+    particles: Any  # None only until an environment has filled it in
     reward: str = "work"
     reference: str | None = None
 

@@ -64,7 +64,7 @@ class MemberParameters:
     def _column(self, name: str, value: Any) -> list[Any]:
         count = len(self.standing)
         if name not in self.base.parameters:
-            if name in (*KEYWORDS, "reference"):
+            if name in (*KEYWORDS, "reference", "noise", "delay"):
                 raise fixed_keyword(name)
             raise unknown_name("parameter", name, self.base.parameters)
         if not is_list(value):

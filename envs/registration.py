@@ -31,9 +31,11 @@ def register(env_id: str, system: "SystemLike", /, **defaults: Any) -> None:
     keywords = stored_keywords(system) or {"system": system}
     base, keywords = load_system(keywords["system"]), keywords | defaults
     shared: dict[str, Any] = {
-        k: v for k, v in keywords.items() if k in base.parameters and isinstance(v, Real)
+        k: v
+        for k, v in keywords.items()
+        if k in (*base.parameters, "noise", "delay") and isinstance(v, Real)
     }
-    REGISTERED[env_id] = base.with_parameters(**shared)
+    REGISTERED[env_id] = load_system(base, **shared)
     _register(env_id, plain(keywords | {"system": base}))
 
 

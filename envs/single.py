@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from lorentz_gym.envs.base import METADATA, BaseEnv
 from lorentz_gym.envs.keywords import Keywords
 from lorentz_gym.envs.outer_wrappers import take_stray_parameters
-from lorentz_gym.envs.task import PARTICLES
 from lorentz_gym.physics.catalog import SystemLike
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
@@ -22,7 +21,7 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
     Args:
         system: A system, its name or its file.
         backend: "particles", or "density" for the infinite ensemble.
-        particles: The size of the ensemble.
+        particles: The size of the ensemble. By default that of the system's feedback, or 1024.
         observation: "moments", or "clock" for the clock alone.
         reward: "work", or "regret" for the work less a reference protocol's in the same step.
         reference: That protocol: "lorentz" (the default), "best" or "best_free_period".
@@ -30,7 +29,7 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
         max_episode_steps: The step at which an episode is truncated.
         threads: The most threads to simulate on.
         render_mode: None or "rgb_array".
-        **parameters: Values for the system's parameters.
+        **parameters: Values for the system's parameters, or the measurement's `noise` and `delay`.
 
     Example:
         >>> env = gym.make("LorentzGym/Ring-v0", torque=3)
@@ -44,7 +43,7 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
         system: SystemLike | None = None,
         *,
         backend: str = "particles",
-        particles: int = PARTICLES,
+        particles: int | None = None,
         observation: str = "moments",
         reward: str = "work",
         reference: str | None = None,
@@ -66,7 +65,7 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
         )
         task = self._episodes.task
         self.observation_space, self.action_space = task.observation_space(), task.action_space()
-        self._shape = task.system.start.shape
+        self._shape = self.action_space.shape
 
     @property
     def system(self) -> System:
@@ -113,7 +112,8 @@ class LorentzEnv(BaseEnv, gymnasium.Env[Array, Any]):
         """Jump to a control, and hold it for `dt`.
 
         Args:
-            action: The control (m,), with its bounds mapped onto [−1, 1].
+            action: The control (m,), with its bounds mapped onto [−1, 1]. Where all controls are
+                switches, the index of each one's value.
 
         Returns:
             The observation, the reward, whether a transition has ended, whether the episode is

@@ -1,9 +1,10 @@
 """What an agent sees, what it is paid and when its episode ends."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
@@ -14,7 +15,6 @@ OBSERVATIONS = ("moments", "clock")
 REWARDS = ("work", "regret")
 REFERENCES = ("lorentz", "best", "best_free_period")
 OBSERVATION_LIMIT = 10.0
-PARTICLES = 1024
 CYCLES = 4
 
 
@@ -69,5 +69,7 @@ class Task:
         high = np.array([OBSERVATION_LIMIT] * sensed + [1] * self.clocks.shape[1], np.float32)
         return Box(-high, high)
 
-    def action_space(self) -> Box:
+    def action_space(self) -> Any:
+        if choices := self.system.controls.choices:
+            return Discrete(choices[0]) if len(choices) == 1 else MultiDiscrete(choices)
         return Box(-1, 1, self.system.start.shape, np.float32)

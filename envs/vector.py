@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from lorentz_gym.envs.base import METADATA, BaseEnv
 from lorentz_gym.envs.keywords import Keywords
-from lorentz_gym.envs.task import PARTICLES
 from lorentz_gym.physics.catalog import SystemLike
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
@@ -41,7 +40,7 @@ class LorentzVectorEnv(BaseEnv, VectorEnv[Array, Any, Array]):
         system: SystemLike | None = None,
         *,
         backend: str = "particles",
-        particles: int = PARTICLES,
+        particles: int | None = None,
         observation: str = "moments",
         reward: str = "work",
         reference: str | None = None,
@@ -143,7 +142,7 @@ class LorentzVectorEnv(BaseEnv, VectorEnv[Array, Any, Array]):
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Step every environment, as `LorentzEnv.step` does one, with `actions` (num_envs, m)."""
         episodes, ended = self._episodes, self._ended
-        actions = episodes.checked_actions(actions, episodes.controls.shape)
+        actions = episodes.checked_actions(actions, episodes.action_shape)
         if ended is None:
             episodes.step(episodes.everyone, actions)
         elif self.autoreset_mode is AutoresetMode.DISABLED:

@@ -24,11 +24,12 @@ def demon(observation):
 
 def main():
     ring = lorentz_gym.load_system("Ring")
-    single = lorentz_gym.score_policy(ring, demon, particles=1)
+    single = lorentz_gym.score_policy(ring, demon, particles=1, precise=False)
     infinite = lorentz_gym.score_policy(ring, demon)
     print(f"bound for an ensemble  {bound(ring):.3f}")
     print(f"infinite ensemble      {infinite.value:.3f}")
     print(f"one particle           {single.value:.3f} ± {single.stderr:.3f}")
+    print(f"the optimum for one    {single.best:.3f}")
     print(f"its heat to the bath   {single.ledger.q_out:.3f}")
     return single, infinite
 

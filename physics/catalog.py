@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lorentz_gym.physics.definition.built_in import BUILT_IN, FOLDER
+from lorentz_gym.physics.definition.feedback import PARTICLES
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
 from lorentz_gym.runtime.errors import InputError, unknown_name
@@ -24,7 +25,8 @@ def load_system(source: SystemLike | None, /, **parameters: float) -> System:
     Args:
         source: A built-in name like "Ring", an id like "LorentzGym/Ring-v0", the path of a system
             file, a parsed file or a system.
-        **parameters: Values that replace the system's own.
+        **parameters: Values that replace the system's own. `noise` and `delay` set those of its
+            feedback, unless it has parameters of these names.
 
     Returns:
         The system.
@@ -33,7 +35,12 @@ def load_system(source: SystemLike | None, /, **parameters: float) -> System:
         >>> load_system("Ring", torque=3).parameters["torque"]
         3.0
     """
-    return _find(source).with_parameters(**parameters)
+    system = _find(source)
+    names = {"noise", "delay"} & parameters.keys() - system.parameters.keys()
+    feedback = {name: parameters.pop(name) for name in sorted(names)}
+    if any(feedback.values()) and system.feedback.particles is None:
+        feedback["particles"] = PARTICLES
+    return system.with_parameters(**parameters).with_feedback(**feedback)
 
 
 def _find(source: SystemLike | None) -> System:

@@ -82,7 +82,7 @@ class Protocol(Result):
                 f"The protocol has {self.controls.shape[1]} columns. "
                 f"{system.name} needs one for each of {', '.join(allowed.names)}."
             )
-        for row in np.flatnonzero(allowed.reach(self.controls).max(1) > 1 + 1e-6):
+        for row in np.flatnonzero(~allowed.holds(self.controls)):
             raise InputError(
                 f"Row {row} of the protocol, {allowed.describe(self.controls[row])}, is outside "
                 f"the bounds {allowed.describe_bounds()}. Clip it, or widen the bounds."

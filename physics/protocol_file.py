@@ -207,13 +207,18 @@ def _within_bounds(system: System, rows: list[Row], columns: list[Column], clip:
     nearest = allowed.centre + np.maximum(np.abs(values - allowed.centre) - slack, 0)
     with np.errstate(over="ignore", invalid="ignore"):
         reach = allowed.reach(nearest).max(1)
+        between = (
+            np.abs(allowed.snap(values) - values)
+            > np.minimum(rounding, 0.01 * allowed.radius) + 1e-6 * allowed.radius
+        )
+    reach = np.where(between.any(1), np.maximum(reach, 2), reach)
     for index in np.flatnonzero(~(reach <= (1e100 if clip else 1 + 1e-6))):
         raise row_error(
             rows[index].line,
             f"{allowed.describe(values[index])} is outside the bounds {allowed.describe_bounds()}. "
             "Correct it, widen the bounds with --set, or pass --clip.",
         )
-    return np.where(allowed.reach(values) > 1 + 1e-12, allowed.clip(values), values)
+    return np.where(allowed.reach(values) > 1 + 1e-12, allowed.clip(values), allowed.snap(values))
 
 
 def _durations(system: System, rows: list[Row], times: Column) -> Array | float:

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from lorentz_gym.physics.definition.controls import ControlSet
+from lorentz_gym.physics.definition.controls import control_set
 from lorentz_gym.physics.definition.equations import equations_of
 from lorentz_gym.physics.definition.evaluating import vectorised
+from lorentz_gym.physics.definition.feedback import Feedback
 from lorentz_gym.physics.definition.schema import ENERGIES, FORMAT, KEYWORDS, checked_definition
 from lorentz_gym.physics.definition.unused import warn_of_unused
 from lorentz_gym.physics.objective import Objective
@@ -35,6 +36,7 @@ class System:
         controls: Tables with `names`, bounds, a `start`, and for a transition an `end`.
         definitions: Named formulas. Each may use those before it.
         objective: The weights of what is maximised. By default `{"w_out": 1}`.
+        feedback: Makes it a task of watching a few `particles`, with `noise` and `delay`.
         name: For messages and reports.
         description: One line on what it is.
 
@@ -63,7 +65,8 @@ class System:
         coordinates: Mapping[str, Mapping[str, Any]],
         controls: Sequence[Mapping[str, Any]],
         definitions: Mapping[str, str | float] | None = None,
-        objective: Mapping[str, str | float] | None = None,
+        objective: Mapping[str, Any] | None = None,
+        feedback: Mapping[str, str | float] | None = None,
         name: str = "Custom",
         description: str = "",
     ) -> None:
@@ -77,6 +80,7 @@ class System:
                 "coordinates": coordinates,
                 "controls": controls,
                 "objective": {"w_out": 1} if objective is None else objective,
+                "feedback": feedback,
             }
         )
         unused = self.equations.unused_parameters(self._definition)
@@ -97,7 +101,7 @@ class System:
                 raise InputError(f"{where.capitalize()} is {value:g}. It must be greater than 0.")
         self.periods = tuple(p and self._evaluate(p, "period") for p in equations.periods)
         self.walls = self._walls()
-        self.controls = self._control_set()
+        self.controls = control_set(definition["controls"], self.constant)
         self.start = self._control("start")
         self.end = self._control("end") if "end" in definition["controls"][0] else None
         self._read_baths()
@@ -109,6 +113,7 @@ class System:
         self.objective = Objective(
             w_out, w_nc, q_out + equations.is_isothermal * self.entropy_weight / self.hottest
         )
+        self.feedback = Feedback.of(definition.get("feedback"), self.constant)
         self._check_task()
         _check_periodicity(self)
 
@@ -158,6 +163,23 @@ class System:
             return self
         return System.changed({**self._definition, "parameters": {**self.parameters, **values}})
 
+    def with_feedback(self, /, **values: float) -> "System":
+        """A copy with other `particles`, `noise` or `delay` in its feedback table."""
+        if all(getattr(self.feedback, key) == value for key, value in values.items()):
+            return self
+        table = self._definition.get("feedback", {})
+        return System.changed({**self._definition, "feedback": table | values})
+
+    @functools.cached_property
+    def relaxed(self) -> "System":
+        """The same system, in which a switch may take any value between its ends."""
+        definition = self.to_dict()
+        for group in definition["controls"]:
+            if "values" in group:
+                values = [self.constant(value, "values") for value in group.pop("values")]
+                group |= {"low": min(values), "high": max(values)}
+        return System.changed(definition) if self.controls.is_switch.any() else self
+
     def __reduce__(self) -> tuple[Any, ...]:
         return System.changed, (self._definition,)
 
@@ -174,6 +196,7 @@ class System:
     def fingerprint(self) -> str:
         """A digest of all that decides a protocol's value."""
         physical = {**self.to_dict(), "format": FORMAT, "name": "", "description": ""}
+        physical.pop("feedback", None)
         for entry in physical["coordinates"].values():
             entry.pop("centre", None)
             entry.pop("scale", None)
@@ -323,30 +346,10 @@ class System:
         positions = np.where(positions < low, 2 * low - positions, positions)
         return np.where(positions > high, 2 * high - positions, positions)
 
-    def _control_set(self) -> ControlSet:
-        rows: list[tuple[float, float, int, bool]] = []
-        for group in self._definition["controls"]:
-            first = len(rows)
-            for index, name in enumerate(group["names"]):
-                if "radius" in group:
-                    high = self.constant(group["radius"], "radius")
-                    low, ball, stated = -high, first, f"the radius {group['radius']!r} = {high:g}"
-                elif "period" in group:
-                    high = self.constant(group["period"][index], "period") / 2
-                    low, ball, stated = -high, first + index, f"the period {2 * high:g}"
-                else:
-                    low, high = (self.constant(group[key][index], key) for key in ("low", "high"))
-                    ball, stated = first + index, f"low = {low:g} and high = {high:g}"
-                if low >= high:
-                    raise InputError(f"The control {name} has no room with {stated}. Widen it.")
-                rows.append(((low + high) / 2, (high - low) / 2, ball, "period" in group))
-        columns = (np.array(column) for column in zip(*rows, strict=True))
-        return ControlSet(tuple(self.equations.control_names), *columns)
-
     def _check_task(self) -> None:
         if not any(self.objective) and self._definition["objective"].keys() <= set(ENERGIES):
             raise InputError("The objective is 0. Give w_out, w_nc or q_out a weight.")
-        if self.end is None and self.controls.reach(self.start).max() > 1 + 1e-9:
+        if self.end is None and not self.controls.holds(self.start, 1e-9):
             raise InputError(
                 f"The start {self.controls.describe(self.start)} is outside the bounds "
                 f"{self.controls.describe_bounds()}. Move it inside."

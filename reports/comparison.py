@@ -57,10 +57,16 @@ def write_comparison(
     for label, score in scores.items():
         if score.system is not None and score.system.fingerprint != system.fingerprint:
             raise InputError(f"{label} was scored on {score.system!r}. Score it on {system!r}.")
-    solution = solve(system, progress=progress)
+    watched = {run.particles for run in runs.values()} - {None}
+    solution = solve(
+        system, particles=watched.pop() if len(watched) == 1 else None, progress=progress
+    )
     # Show the best of any period if it is what some entry was scored against.
-    if solution.best and any(
-        score.best not in (None, solution.best.played) for score in scores.values()
+    if (
+        solution.best
+        and not solution.feedback
+        and not system.is_transition
+        and any(score.best not in (None, solution.best.played) for score in scores.values())
     ):
         solution = solve(system, free_period=True, progress=progress)
     ranked = [Standing.of(label, score) for label, score in scores.items()]

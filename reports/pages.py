@@ -14,11 +14,12 @@ from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.reports import figures
 from lorentz_gym.reports.figures import png
+from lorentz_gym.reports.policy_map import policy_map
 from lorentz_gym.reports.references import named_references
 from lorentz_gym.reports.tables import Table
 from lorentz_gym.runtime.files import write_atomically
 from lorentz_gym.runtime.results import Result
-from lorentz_gym.theory_baselines import Solution
+from lorentz_gym.theory_baselines import Solution, feedback_optimum
 
 
 class Section(NamedTuple):
@@ -67,7 +68,8 @@ def result_section(table: Table) -> Section:
     caption = (
         "Higher is better. Skill is 0 for the best constant action, and 1 for the best known "
         "protocol with held, bounded controls. "
-        "A policy with feedback chooses its own period, so it meets the best of any period."
+        "A policy with feedback chooses its own period, so it meets the best of any period. "
+        "One that watches one or two particles meets the exact optimum of that task."
     )
     return Section("Result", caption, table)
 
@@ -79,7 +81,10 @@ def figure_sections(
     references = named_references(system, solution)
     references.pop("Lorentz curve alone", None)
     levels = {label: played.played for label, played in references.items()}
-    levels |= {} if solution.bound is None else {"bound": solution.bound}
+    if optimum := solution.feedback:
+        levels |= {"greedy feedback": optimum.greedy, "optimum with feedback": optimum.value}
+    elif solution.bound is not None:
+        levels["bound"] = solution.bound
     *others, best = references
     lorentz = [label for label in others if references[label] is solution.lorentz]
     shown = {label: references[label].protocol for label in [*lorentz, best]}
@@ -94,6 +99,17 @@ def figure_sections(
         learning.append(
             Section("Learning", caption, figure=figures.learning_curves(curves, levels))
         )
+    if optimum and (
+        watchers := [n for n, run in runs.items() if run.particles == optimum.particles]
+    ):
+        caption = (
+            "The controls that each policy chose, against what it saw, in episodes of its own."
+        )
+        run = runs[watchers[0]]
+        figure = policy_map(
+            run.system, feedback_optimum(run.system, run.particles), watchers[0], run
+        )
+        return [*learning, Section("Policy", caption, figure=figure)]
     return [
         *learning,
         Section(

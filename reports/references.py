@@ -14,6 +14,7 @@ _NAMES = {
     "lorentz": "The Lorentz protocol",
     "best": "The best protocol",
     "best_free_period": "The best protocol of any period",
+    "feedback": "The optimum with feedback",
 }
 
 
@@ -24,7 +25,7 @@ def named_references(system: System, solution: Solution) -> dict[str, Played]:
         "linear ramp" if system.is_transition else "constant speed": solution.baseline,
         "Lorentz curve alone": lorentz and lorentz.without_eta,
         "Lorentz, played": lorentz,
-        "best known": solution.best,
+        "best without feedback" if solution.feedback else "best known": solution.best,
         f"best known, any period ({len(free.protocol) if free else 0} steps)": free,
     }
     return {label: played for label, played in named.items() if played is not None}
@@ -94,6 +95,7 @@ def solution_data(solution: Solution) -> dict[str, Any]:
         "bound": solution.bound,
         "floor": solution.floor,
         **{name: _data(getattr(solution, name)) for name in protocols},
+        "feedback": solution.feedback and solution.feedback.summary(),
         "failures": dict(solution.failures),
         "notes": reference_remarks(solution),
     }

@@ -5,6 +5,7 @@ import dataclasses
 from lorentz_gym.agents.runs import Run
 from lorentz_gym.agents.scoring.scale import Estimate
 from lorentz_gym.envs.rendering import plain_text
+from lorentz_gym.physics.system import System
 from lorentz_gym.reports import pages
 from lorentz_gym.reports.references import solution_data
 from lorentz_gym.reports.standings import Standing, remarks, standing, standings
@@ -28,7 +29,12 @@ def write_run_report(run: Run, *, progress: Progress = silent) -> pages.Report:
         raise InputError(f"The run {run.folder} is not finished. Go on with train --resume.")
     system, agent, result = run.system, run.agent, run.result
     own_period = run.observation_mode == "moments" and not system.is_transition
-    solution = solve(system, free_period=own_period, progress=progress)
+    solution = solve(
+        system if run.particles else System.changed(system.to_dict() | {"feedback": None}),
+        free_period=own_period and not run.particles,
+        particles=run.particles,
+        progress=progress,
+    )
     value, scored = Estimate(result["value"], result["stderr"]), result["best"] is not None
     entries = [standing(agent, value, system, solution) if scored else Standing(agent, value)]
     table, notes = standings(system, solution, entries), remarks(system, entries, solution)

@@ -58,7 +58,11 @@ def standings(system: System, solution: Solution, entries: Sequence[Standing] = 
         rows.append(standing(label, Estimate(played.played, played.stderr), system, solution))
         if solution.lorentz is not None and played is solution.lorentz:
             rows.append(Standing("Lorentz, predicted", Estimate(solution.lorentz.predicted)))
-    if solution.bound is not None:
+    if (optimum := solution.feedback) is not None:
+        rows.append(standing("greedy feedback", Estimate(optimum.greedy), system, solution))
+        value = Estimate(optimum.value, optimum.error)
+        rows.append(Standing("optimum with feedback", value, Estimate(1.0), Estimate(1.0)))
+    elif solution.bound is not None:
         rows.append(Standing("bound", Estimate(solution.bound)))
     return Table(
         (system.name, "skill", "total" if system.is_transition else "per unit time", "score"),

@@ -14,10 +14,12 @@ import stat
 import sys
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import platformdirs
 
+from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.files import writable_folder, write_atomically
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -111,3 +113,14 @@ def _temporary_root() -> Path:
             shutil.rmtree(root, ignore_errors=True)
 
     return Path(root)
+
+
+def cached_arrays(kind: str, key: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+    """The stored arrays of this name, or else computed ones, which are then stored."""
+    import safetensors.numpy
+
+    if (stored := read_entry(kind, key)) is not None:
+        return safetensors.numpy.load(stored)
+    arrays = {name: array.copy(order="C") for name, array in compute().items()}
+    write_entry(kind, key, safetensors.numpy.save(arrays))
+    return arrays

@@ -1,5 +1,6 @@
 """Thermodynamic geometry and optimal protocols for any system. docs/theory.md is the guide."""
 
+from lorentz_gym.theory_baselines.feedback.optimum import FeedbackOptimum, feedback_optimum
 from lorentz_gym.theory_baselines.geometry.exact import Geometry, free_energy, geometry_at
 from lorentz_gym.theory_baselines.geometry.linear_response import linear_response_metric
 from lorentz_gym.theory_baselines.geometry.ring import ring_clamp, ring_concentration
@@ -25,6 +26,7 @@ from lorentz_gym.theory_baselines.search.solution import (
 __all__ = [
     "Best",
     "Curve",
+    "FeedbackOptimum",
     "ForceLaw",
     "Geometry",
     "Lorentz",
@@ -34,6 +36,7 @@ __all__ = [
     "best_protocol",
     "bound",
     "counterdiabatic_potential",
+    "feedback_optimum",
     "floor_protocol",
     "free_energy",
     "geometry_at",

@@ -10,7 +10,7 @@ from cmaes import CMA
 
 from lorentz_gym.agents.learners.checkpoint import Layer
 from lorentz_gym.agents.learners.settings import ESSettings
-from lorentz_gym.agents.scoring.policies import NetworkPolicy
+from lorentz_gym.agents.scoring.policies import NetworkPolicy, output_for
 from lorentz_gym.agents.scoring.rollout import Rollout, settling_steps
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.system import System
@@ -29,7 +29,8 @@ class EvolutionLearner:
     ) -> None:
         self.steps, self._system, self._settings, self._seed = 0, system, settings, seed
         task = Task(system, settings.observation)
-        widths = [task.observation_space().shape[0], *settings.hidden, len(system.start)]
+        outputs = sum(system.controls.choices) or len(system.start)
+        widths = [task.observation_space().shape[0], *settings.hidden, outputs]
         self._shapes = [(outputs, inputs + 1) for inputs, outputs in itertools.pairwise(widths)]
         size = require_count(
             "The number of weights", sum(map(math.prod, self._shapes)), _MOST_WEIGHTS
@@ -43,7 +44,8 @@ class EvolutionLearner:
         ends = np.cumsum([rows * columns for rows, columns in self._shapes])[:-1]
         parts = zip(np.split(weights, ends, axis=-1), self._shapes, strict=True)
         blocks = [part.reshape(*weights.shape[:-1], *shape) for part, shape in parts]
-        return NetworkPolicy(tuple(Layer(b[..., :-1].copy(), b[..., -1].copy()) for b in blocks))
+        layers = tuple(Layer(b[..., :-1].copy(), b[..., -1].copy()) for b in blocks)
+        return NetworkPolicy(layers, output=output_for(self._system))
 
     def update(self) -> None:
         weights = np.array([self._search.ask() for _ in range(self._settings.envs)])

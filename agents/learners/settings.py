@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from lorentz_gym.envs.task import OBSERVATIONS
+from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES
+from lorentz_gym.envs.episodes import Episodes
+from lorentz_gym.envs.step_count import STEP_COUNT
+from lorentz_gym.envs.task import OBSERVATIONS, Task
 from lorentz_gym.physics.ensembles import BACKENDS, cheapest_backend, default_backend
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
@@ -104,6 +107,8 @@ _SIGNED = (
 _MOST_ROLLOUT_STEPS = 10**7
 _MOST_WIDTH = 4096
 _NUDGE = 1e-4  # of an action, for a finite difference
+_NOISE_EPISODES = 256
+_WATCHING_GAMMA = 0.98
 _LEAST = {"batch_size": 2}
 _MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000, "draws": 4096}
 _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
@@ -121,9 +126,23 @@ def settings_for(
     values = {key: value for key, value in table.items() if not isinstance(value, dict)}
     names = {field.name for field in dataclasses.fields(AGENTS[agent])}
     values = {k: v for k, v in _from_scales(agent, system).items() if k in names} | values
-    for section in (*_kinds(system), system.name):
-        values |= table.get(section, {})
     given = dict(overrides or {})
+    if system.feedback.particles and given.get("backend") != "density":
+        given.setdefault("particles", system.feedback.particles)
+    watches = (
+        require_count("particles", given.get("particles", FEW_PARTICLES)) < FEW_PARTICLES
+        and given.get("observation", "moments") == "moments"
+        and given.get("backend") != "density"
+    )
+    for section in (*_kinds(system, watches), *[system.name] * (not watches)):
+        values |= table.get(section, {})
+    if watches and agent == "ppo":
+        values |= _from_watching(system, int(given["particles"]))
+    if system.controls.choices and agent in ("sac", "gradient"):
+        raise InputError(
+            f"The controls of {system.name} are switches, and {agent} needs continuous actions. "
+            "Use ppo or es."
+        )
     if "particles" in given:
         values["backend"] = "particles"
     return checked_settings(agent, values | given)
@@ -148,11 +167,12 @@ def _table() -> dict[str, Any]:
     return tomllib.loads(Path(__file__).with_name("settings.toml").read_text(encoding="utf-8"))
 
 
-def _kinds(system: System) -> list[str]:
+def _kinds(system: System, watches: bool) -> list[str]:
     """The sections of settings.toml that apply to a whole kind of system."""
     kinds = {
         "transitions": system.is_transition,
         "no-density": not system.has_density,
+        "feedback": watches,
     }
     return [kind for kind, applies in kinds.items() if applies]
 
@@ -171,6 +191,26 @@ def _from_scales(agent: str, system: System) -> dict[str, Any]:
         "first_size": 0.8 if system.controls.has_disc else 0.3,
         "horizon": steps,
         "lookahead": max(steps // 3, 4),
+    }
+
+
+def _from_watching(system: System, particles: int) -> dict[str, float]:
+    """A watched particle soon forgets, and its reward has the size of its noise."""
+    episodes = Episodes(Task(system), "particles", _NOISE_EPISODES, particles, 1)
+    rng, allowed = np.random.default_rng(0), system.controls
+    episodes.reset(episodes.everyone, rng.spawn(_NOISE_EPISODES))
+    stored = episodes.ledger[-1].copy()
+    with STEP_COUNT.paused():
+        controls = allowed.from_action(rng.uniform(-0.5, 0.5, episodes.controls.shape))
+        episodes.step(episodes.everyone, allowed.action(controls))
+    gains = episodes.ledger[0] + system.objective.w_out * (episodes.ledger[-1] - stored)
+    unit = float(f"{gains.std() or system.kT:.1g}")
+    # A critic that cannot see the state is biased, so its advantages must look further ahead.
+    blurred = system.feedback.noise or system.feedback.delay
+    return {
+        "reward_unit": unit,
+        "gamma": 1.0 if system.is_transition else _WATCHING_GAMMA,
+        "gae_lambda": 0.9 if blurred else 0.5,
     }
 
 

@@ -22,7 +22,8 @@ COLUMNS = (
     *("steps", "seconds", "error"),
 )
 CONSTANT_ACTION, CONSTANT_SPEED, LORENTZ = "constant action", "constant speed", "Lorentz"
-SIMPLE_POLICIES = (CONSTANT_ACTION, CONSTANT_SPEED, LORENTZ)
+NO_FEEDBACK, GREEDY = "best without feedback", "greedy"
+SIMPLE_POLICIES = (CONSTANT_ACTION, CONSTANT_SPEED, LORENTZ, NO_FEEDBACK, GREEDY)
 WARM_UP_SKILL = 0.98  # a system is a warm-up if constant speed reaches this
 
 Row = dict[str, Any]
@@ -48,19 +49,22 @@ def _fitted_line(system: System, best: Played) -> Played:
 
 
 def scale_of(system: System, solution: Solution) -> Scale | None:
-    """The scale up to the best of `solution`, at its widest choice of period."""
-    top = solution.best_free_period or solution.best
+    """The scale up to the best of `solution`, with feedback or at any period if it has those."""
+    top = solution.feedback or solution.best_free_period or solution.best
     return None if top is None else Scale.up_to(system, top)
 
 
 def simple_rows(system: System, solution: Solution) -> list[Row]:
     """The simple policies that exist for `system`, as rows of the leaderboard."""
     played = (floor_protocol(system), constant_speed(system, solution), solution.lorentz)
+    values = {name: one.played for name, one in zip(SIMPLE_POLICIES, played, strict=False) if one}
+    if solution.feedback is not None:
+        values |= {NO_FEEDBACK: solution.best.played} if solution.best else {}
+        values[GREEDY] = solution.feedback.greedy
     blank = dict.fromkeys(COLUMNS) | {"system": system.name, "steps": 0}
     return [
-        rescored(blank | {"agent": name, "value": one.played}, scale_of(system, solution))
-        for name, one in zip(SIMPLE_POLICIES, played, strict=True)
-        if one is not None
+        rescored(blank | {"agent": name, "value": value}, scale_of(system, solution))
+        for name, value in values.items()
     ]
 
 
@@ -91,7 +95,8 @@ def read_rows(path: Path) -> list[Row]:
 
 def shipped_rows(system: System) -> list[Row]:
     """The rows that ship for a built-in system at its default parameters. Others have none."""
-    if system.name not in BUILT_IN or system.fingerprint != load_system(system.name).fingerprint:
+    usual = load_system(system.name) if system.name in BUILT_IN else None
+    if not usual or (system.fingerprint, system.feedback) != (usual.fingerprint, usual.feedback):
         return []
     return [row for row in _all_shipped() if row["system"] == system.name]
 

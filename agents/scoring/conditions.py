@@ -20,13 +20,15 @@ from lorentz_gym.agents.scoring.wrapping import (
 from lorentz_gym.envs.keywords import Keywords
 from lorentz_gym.envs.parameters import is_list
 from lorentz_gym.envs.registration import stored_keywords
-from lorentz_gym.envs.task import PARTICLES, Task
+from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.catalog import load_system
+from lorentz_gym.physics.definition.feedback import PARTICLES
 from lorentz_gym.physics.definition.schema import KEYWORDS
 from lorentz_gym.physics.ensembles import BACKENDS, default_backend
 from lorentz_gym.physics.survey import observation_frame, with_same_frame
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import InputError, require_choice, require_count
+from lorentz_gym.theory_baselines import FeedbackOptimum
 
 # Feedback on N particles gains about 1/N of the value. From here on they stand for infinitely many.
 FEW_PARTICLES = 256
@@ -123,6 +125,8 @@ def find_conditions(
         system = _on_known_scales(system, owner.system)  # a Run
         if watched := getattr(owner, "particles", None):
             stated |= {"backend": "particles", "particles": watched}
+    if isinstance(owner, FeedbackOptimum):
+        stated |= {"backend": "particles", "particles": owner.particles}
     observation = getattr(owner, "observation_mode", observation or stated.get("observation"))
     observation = observation or _likely_observation(system, owner, layers)
     keywords = _keywords(system, stated, observation, backend, particles)
@@ -166,7 +170,9 @@ def _readable(stack: Stack) -> Stack:
 
 
 def _on_known_scales(system: System, trained: System | None) -> System:
-    """`system`, observed on the scales of the one trained on, if they differ only in values."""
+    """`system`, observed as the one trained on was, if they differ only in values."""
+    if trained is not None and trained.feedback.particles and not system.feedback.particles:
+        system = system.with_feedback(**trained.feedback._asdict())
     if (
         trained is None
         or trained == system
@@ -175,6 +181,8 @@ def _on_known_scales(system: System, trained: System | None) -> System:
         return system
     with contextlib.suppress(InputError):  # another system, for which these values make no sense
         rescaled = with_same_frame(trained, system.parameters)
+        if system.feedback.particles:
+            rescaled = rescaled.with_feedback(**system.feedback._asdict())
         if rescaled.fingerprint == system.fingerprint:
             unbounded = [period is None for period in system.periods]
             own, known = (observation_frame(each)[:, unbounded] for each in (system, trained))
@@ -196,6 +204,7 @@ def _keywords(
     particles: int | None,
 ) -> Keywords:
     """Many particles in training stood for the infinite ensemble. A few are the task itself."""
+    usual = system.feedback.particles or PARTICLES
     if particles is not None:
         particles = require_count("particles", particles)
         if backend == "density" and particles < FEW_PARTICLES:
@@ -204,8 +213,10 @@ def _keywords(
                 "infinite one. Leave one of them out."
             )
     elif backend != "density" and observation == "moments" and stated.get("backend") != "density":
-        trained_on = require_count("particles", stated.get("particles", PARTICLES))
+        trained_on = require_count("particles", stated.get("particles") or usual)
         particles = trained_on if trained_on < FEW_PARTICLES else None
+    if particles is None and backend == "particles":
+        particles = usual
     backend = backend or (default_backend(system) if particles is None else "particles")
     require_choice("back end", backend, BACKENDS)
     reward = stated.get("reward", "work")

@@ -32,6 +32,7 @@ from lorentz_gym.runtime.progress import Progress, silent
 _PARTICLES_IN_ALL = 2**16
 _ROUNDING = 1e-6  # of kT: an energy below it gives no efficiency
 _FEWEST_EPISODES, _MOST_EPISODES = 16, 256
+_MANY_EPISODES = 2048
 _MOST_SERIAL_ENGINES = 64  # each is a thousand calls of the policy, or more
 
 
@@ -45,6 +46,7 @@ class Playing:
         protocol: The first episode's transition, or one of its settled cycles.
         episodes: How many episodes the value is the mean of.
         repeats: Whether it was a transition, or a cycle that recurred exactly with the clock.
+        trajectory: The steps behind the value, unless a protocol was played.
     """
 
     conditions: Conditions
@@ -52,6 +54,7 @@ class Playing:
     protocol: Protocol
     episodes: int
     repeats: bool
+    trajectory: Trajectory | None = None
 
 
 def evaluate_policy(
@@ -66,11 +69,17 @@ def evaluate_policy(
     precise: bool = True,
     seed: int = 0,
     split: bool = False,
+    many: bool = False,
     progress: Progress = silent,
 ) -> Playing:
-    """Play `policy`, an engine until its value has settled. The arguments are `score_policy`'s."""
+    """Play `policy`, an engine until its value has settled.
+
+    With `many`, a policy that takes batches plays more episodes. The other arguments are
+    `score_policy`'s.
+    """
     function_of(policy)
-    seed = require_count("seed", seed, least=0) * _MOST_EPISODES  # so no two share an episode
+    seed = require_count("seed", seed, least=0)
+    seed *= _MANY_EPISODES if many else _MOST_EPISODES  # so that no two seeds share an episode
     with evaluation_mode(policy), STEP_COUNT.paused():
         snapshot = Snapshot(policy)
         conditions = find_conditions(
@@ -90,7 +99,7 @@ def evaluate_policy(
         if deterministic and not wrapped and _takes_batches(policy):
             task = Task(system, keywords.observation)
             check_spaces(policy, conditions, task.observation_space(), task.action_space())
-            members = 1 if exact else _episodes(conditions)
+            members = 1 if exact else _MANY_EPISODES if many else _episodes(conditions)
             rollout = Rollout(task, keywords.backend, members, keywords.particles)
             trajectory = rollout.settled(_batch_function(policy), seed, settling)
         else:
@@ -101,7 +110,7 @@ def evaluate_policy(
     episodes = trajectory.controls.shape[1]
     evaluation = _evaluation(conditions, trajectory, split and exact and episodes == 1)
     protocol = trajectory.protocol(system.dt)
-    return Playing(conditions, evaluation, protocol, episodes, trajectory.repeats)
+    return Playing(conditions, evaluation, protocol, episodes, trajectory.repeats, trajectory)
 
 
 def _episodes(conditions: Conditions) -> int:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.catalog import SystemLike, load_system
 from lorentz_gym.physics.protocol import Protocol
+from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.errors import InputError, require_choice
 
@@ -41,9 +42,11 @@ class _Deterministic(abc.ABC):
             deterministic: Ignored.
 
         Returns:
-            The float32 action (m,) or actions (n, m), and None for the recurrent state.
+            The float32 action (m,) or actions (n, m), or the indices of switches, and None for the
+            recurrent state.
         """
-        return self(np.asarray(observation)).astype(np.float32), None
+        actions = np.asarray(self(np.asarray(observation)))
+        return actions.astype(np.float32) if actions.dtype.kind == "f" else actions[()], None
 
 
 class ProtocolPolicy(_Deterministic):
@@ -68,7 +71,7 @@ class ProtocolPolicy(_Deterministic):
                 "match, or use evaluate_protocol, which plays any time grid."
             )
         self._task = Task(system)
-        self._actions = system.controls.action(protocol.controls)
+        self._actions = system.controls.agent_action(protocol.controls)
 
     def __call__(self, observations: Array) -> Array:
         return self._actions[self._task.step_of(observations)]
@@ -78,7 +81,8 @@ class ProtocolPolicy(_Deterministic):
 class NetworkPolicy(_Deterministic):
     """A multilayer perceptron in numpy. Every learner's result is stored as one of these.
 
-    Weights are (outputs, inputs). With a further first axis, they are a population's.
+    Weights are (outputs, inputs). With a further first axis, they are a population's. An `output`
+    like "choice:2,3" stands for switches of so many values, each set by its largest output.
     """
 
     layers: tuple[tuple[Array, Array], ...]
@@ -86,8 +90,12 @@ class NetworkPolicy(_Deterministic):
     output: str = "clip"
 
     def __post_init__(self) -> None:
-        for name in (self.activation, self.output):
+        for name in (self.activation, *[self.output] * (not self._choices)):
             require_choice("activation", name, _ACTIVATIONS)
+
+    @property
+    def _choices(self) -> list[int]:
+        return [int(count) for count in self.output.partition("choice:")[2].split(",") if count]
 
     def __call__(self, observations: Array) -> Array:
         if observations.shape[-1:] != self.layers[0][0].shape[-1:]:
@@ -97,9 +105,15 @@ class NetworkPolicy(_Deterministic):
             )
         signal = observations.astype(float)
         for index, (weight, bias) in enumerate(self.layers, 1):
-            name = self.output if index == len(self.layers) else self.activation
-            signal = _ACTIVATIONS[name]((weight @ signal[..., None])[..., 0] + bias)
-        return signal
+            signal = bias + (
+                signal @ weight.T if weight.ndim == 2 else (weight @ signal[..., None])[..., 0]
+            )
+            if index < len(self.layers):
+                signal = _ACTIVATIONS[self.activation](signal)
+        if not (choices := self._choices):
+            return _ACTIVATIONS[self.output](signal)
+        picks = [part.argmax(-1) for part in np.split(signal, np.cumsum(choices)[:-1], axis=-1)]
+        return picks[0] if len(picks) == 1 else np.stack(picks, axis=-1)
 
     def arrays(self) -> dict[str, Array]:
         return {
@@ -114,3 +128,9 @@ class NetworkPolicy(_Deterministic):
     ) -> "NetworkPolicy":
         layers = ((arrays[f"{i}.weight"], arrays[f"{i}.bias"]) for i in range(len(arrays) // 2))
         return cls(tuple(layers), activation, output)
+
+
+def output_for(system: System) -> str:
+    """The `output` of a network whose actions are clipped, or are choices."""
+    choices = system.controls.choices
+    return "choice:" + ",".join(map(str, choices)) if choices else "clip"

@@ -22,6 +22,7 @@ class Steps(NamedTuple):
 
     controls: Array  # (steps, members, m)
     energies: Array  # (steps, k, members): W_out, W_nc, Q_out and any further flows
+    seen: Array  # (steps, members, j): what each action was chosen on, if it is kept
 
 
 class Settling(NamedTuple):
@@ -45,6 +46,11 @@ def birkhoff_weights(count: int) -> Array:
     return weights / weights.sum()
 
 
+def keeps_observations(system: System) -> bool:
+    """They serve to measure an engine of switches against its optimum. See `watching`."""
+    return bool(system.controls.choices) and not system.is_transition
+
+
 def settling_steps(system: System, cycles: float) -> int:
     """The steps that `Rollout.brief` plays and discards."""
     return 0 if system.is_transition else math.ceil(cycles * system.steps / 2)
@@ -56,6 +62,7 @@ class Trajectory:
 
     controls: Array  # (steps, members, m)
     energies: Array  # (steps, k, members): W_out, W_nc, Q_out and any further flows
+    seen: Array  # as in `Steps`
     weights: Array  # (steps,)
     repeats: bool = False  # whether it is a transition, or a cycle that recurs exactly
     drift: float = 0.0  # how far the value was from settled
@@ -99,12 +106,14 @@ class Rollout:
         episodes = self._episodes
         controls = np.empty((steps, *episodes.controls.shape))
         energies = np.empty((steps, *episodes.ledger[1:-1].shape))
+        kept = episodes.observations[:, : None if keeps_observations(self._system) else 0]
+        seen = np.empty((steps, *kept.shape), kept.dtype)
         for step in range(steps):
-            actions = policy(episodes.observations.copy())
-            actions = episodes.checked_actions(actions, episodes.controls.shape)
+            actions, seen[step] = policy(episodes.observations.copy()), kept
+            actions = episodes.checked_actions(actions, episodes.action_shape)
             episodes.step(episodes.everyone, actions)
             controls[step], energies[step] = actions, episodes.ledger[1:-1]
-        return Steps(self._system.controls.from_action(controls), energies)
+        return Steps(self._system.controls.from_action(controls), energies, seen)
 
     def brief(
         self, policy: BatchPolicy, seed: int, cycles: float, shared: bool = False
@@ -152,7 +161,7 @@ def averaged(system: System, steps: Steps, settling: Settling) -> Trajectory:
 
     def until(end: int) -> Trajectory:
         weights = birkhoff_weights(end - end // 4) / system.dt
-        return Trajectory(steps.controls[end // 4 : end], steps.energies[end // 4 : end], weights)
+        return Trajectory(*Steps(*(part[end // 4 : end] for part in steps)), weights)
 
     whole, half = until(len(steps.controls)), until(len(steps.controls) // 2)
     values = system.objective.of(*whole.totals)

@@ -1,5 +1,7 @@
 """The score and skill of any policy or protocol."""
 
+import dataclasses
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,28 +12,31 @@ from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES, find_conditions
 from lorentz_gym.agents.scoring.evaluation import Playing, evaluate_policy
 from lorentz_gym.agents.scoring.policies import ProtocolPolicy
 from lorentz_gym.agents.scoring.scale import SUSPICIOUS_SCORE, Estimate, Scale
+from lorentz_gym.agents.scoring.watching import sharpened
 from lorentz_gym.physics.evaluation import evaluate_protocol
 from lorentz_gym.physics.ledger import Ledger
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
-from lorentz_gym.runtime.errors import InputError
+from lorentz_gym.runtime.errors import InputError, LorentzGymError
 from lorentz_gym.runtime.notices import Notices
 from lorentz_gym.runtime.progress import Progress
 from lorentz_gym.runtime.results import Result
+from lorentz_gym.theory_baselines import feedback_optimum
 
 
 @dataclass(frozen=True, repr=False)
 class Score(Result):
     """A value, and where it stands between the best constant action and the best protocol.
 
-    `skill`, `score`, `best` and `floor` are None for a finite ensemble, and `notes` says why.
+    A policy that watches one or two particles is set against the exact optimum of that task. Where
+    there is none, `skill`, `score`, `best` and `floor` are None, and `notes` says why.
 
     Attributes:
         value: The objective per unit time for an engine, and in total for a transition.
         stderr: Its standard error. It is 0 for a cycle that recurs on the density. For one that
             never quite does, it includes the change of the value when the time was last doubled.
         score: value / best for an engine. A transition's is measured from the sudden jump.
-        best: The value of the best known protocol.
+        best: The value of the best known protocol, or of the optimum with feedback.
         ledger: The energies behind the value.
         protocol: The controls of the transition, or of one settled cycle.
         skill: (value − floor) / (best − floor).
@@ -95,7 +100,7 @@ def score_policy(
         deterministic: Passed to a policy that takes it. With False, a torch distribution is
             sampled.
         precise: With False, an engine is played for at most 32 cycles, which gives about four
-            digits.
+            digits, and watched particles for one round of episodes.
         seed: For the particles, and for the global generators while the policy acts.
         split: Whether to add W_rev, Q_ex and Q_hk to the ledger. That needs the density and a
             deterministic policy.
@@ -103,7 +108,7 @@ def score_policy(
             optimum. By default a few of them go to standard error.
 
     Returns:
-        The value, with its skill and score if the ensemble is infinite.
+        The value, with its skill and score wherever an optimum is known.
 
     Raises:
         InputError: If the policy cannot be played as it was trained.
@@ -119,7 +124,8 @@ def score_policy(
         return _scored(
             _played(system, policy, backend, particles, seed, split, progress), policy, progress
         )
-    playing = evaluate_policy(
+    play = functools.partial(
+        evaluate_policy,
         system,
         policy,
         observation=observation,
@@ -128,11 +134,24 @@ def score_policy(
         wrappers=wrappers,
         deterministic=deterministic,
         precise=precise,
-        seed=seed,
         split=split,
         progress=progress,
     )
-    return _scored(playing, policy, progress)
+    playing = play(seed=seed)
+    watched, keywords = playing.conditions.system, playing.conditions.keywords
+    if playing.conditions.is_infinite or keywords.particles >= FEW_PARTICLES:
+        return _scored(playing, policy, progress)
+    try:
+        optimum = feedback_optimum(watched, keywords.particles, progress=progress)
+    except LorentzGymError as error:
+        unscored = _scored(playing, policy, progress)
+        return dataclasses.replace(unscored, notes=(*unscored.notes, str(error)))
+    scale = Scale.up_to(watched, optimum)
+    if precise:
+        playing = sharpened(
+            playing, lambda k: play(seed=seed + k, many=True), optimum, scale, progress
+        )
+    return _scored(playing, policy, progress, scale)
 
 
 def _played(
@@ -159,16 +178,16 @@ def _has_duration(system: System, protocol: Protocol) -> bool:
     return bool(np.isclose(protocol.duration, system.duration, atol=0))
 
 
-def _scored(playing: Playing, policy: Any, progress: Progress) -> Score:
+def _scored(playing: Playing, policy: Any, progress: Progress, scale: Scale | None = None) -> Score:
     system, result = playing.conditions.system, playing.evaluation
     value, notes = Estimate(result.value, result.stderr), []
     if playing.episodes > 1 and playing.conditions.keywords.backend == "density":
         notes.append(f"The actions are random, so this is the mean of {playing.episodes} episodes.")
-    scale = skill = score = None
-    if reason := _why_unscored(playing):
+    skill = score = None
+    if scale is None and (reason := _why_unscored(playing)):
         notes.append(reason)
     else:
-        scale = _scale(playing, policy, progress)
+        scale = scale or _scale(playing, policy, progress)
         skill, score = scale.skill(value), scale.score(value)
         if skill is None:
             notes.append("There is no skill, since no protocol beats the best constant action.")

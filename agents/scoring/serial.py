@@ -11,7 +11,14 @@ from lorentz_gym.agents.scoring.calling import Actor, Convention, conventions_fo
 from lorentz_gym.agents.scoring.conditions import Conditions
 from lorentz_gym.agents.scoring.mismatch import check_spaces, refusing_raw_input
 from lorentz_gym.agents.scoring.randomness import draw_exploration, random_state
-from lorentz_gym.agents.scoring.rollout import Settling, Steps, Trajectory, averaged, settle
+from lorentz_gym.agents.scoring.rollout import (
+    Settling,
+    Steps,
+    Trajectory,
+    averaged,
+    keeps_observations,
+    settle,
+)
 from lorentz_gym.agents.scoring.snapshot import Snapshot
 from lorentz_gym.agents.scoring.wrapping import WrappedEnv
 from lorentz_gym.envs.single import LorentzEnv
@@ -35,14 +42,16 @@ class _Recorder(LorentzEnv):
                 "A wrapper changes the system's parameters, so no one optimum applies. Give "
                 "`wrappers` without it, and score each set of parameters by itself."
             )
-        self._log: list[list[float]] = []  # the totals and the action
+        self._log: list[list[float]] = []  # the totals, the action, and what it was chosen on
+        self._kept = slice(None if keeps_observations(self.system) else 0)
         return result
 
     def step(self, action: ArrayLike) -> Any:
         if len(self._log) < self._terminate_at:  # a wrapper may repeat an action past the end
-            self._last = super().step(action)
-            energies = self._episodes.ledger[1:-1, 0].tolist()
-            self._log.append([*energies, *np.asarray(action, float).tolist()])
+            episodes = self._episodes
+            seen = episodes.observations[0, self._kept].tolist()
+            self._last, taken = super().step(action), episodes.actions[0].tolist()
+            self._log.append([*episodes.ledger[1:-1, 0].tolist(), *taken, *seen])
         return self._last
 
 
@@ -79,7 +88,7 @@ class SerialRollout:
         system, seeds = self._system, range(seed, seed + episodes)
         if system.is_transition:
             steps = self._transitions(seeds)
-            return Trajectory(steps.controls, steps.energies, np.ones(system.steps), repeats=True)
+            return Trajectory(*steps, np.ones(system.steps), repeats=True)
         if self._exact:
             first, drew = self._episode(seed, system.steps), self._drew
             with seeded_globals(seed + 1):
@@ -180,8 +189,10 @@ class SerialRollout:
                 )
         rows: Array = np.array(log[self._read : goal])
         self._read = goal
-        energies, actions = np.split(rows, [self._system.equations.first_moment], axis=1)
-        return Steps(self._system.controls.from_action(actions[:, None]), energies[..., None])
+        ends = np.cumsum([self._system.equations.first_moment, len(self._system.start)])
+        energies, actions, seen = np.split(rows, ends, axis=1)
+        controls = self._system.controls.from_action(actions[:, None])
+        return Steps(controls, energies[..., None], seen[:, None])
 
 
 def _same(one: Steps, other: Steps) -> bool:
@@ -190,4 +201,5 @@ def _same(one: Steps, other: Steps) -> bool:
 
 def _side_by_side(parts: Sequence[Steps]) -> Steps:
     controls = np.concatenate([part.controls for part in parts], axis=1)
-    return Steps(controls, np.concatenate([part.energies for part in parts], axis=2))
+    energies = np.concatenate([part.energies for part in parts], axis=2)
+    return Steps(controls, energies, np.concatenate([part.seen for part in parts], axis=1))

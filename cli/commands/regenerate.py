@@ -16,7 +16,8 @@ def run(args: argparse.Namespace) -> Output:
         output_folder(args.out),
         [],
     )
-    for system in systems:
+    # A task with feedback is judged by its own exact optimum, so nothing ships for it.
+    for system in (s for s in systems if args.envs or not s.feedback.particles):
         with status_line() as progress:
             record = search_known(system, progress)
         files.append(folder / f"{folder_name(system.name)}.json")

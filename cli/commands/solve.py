@@ -16,7 +16,13 @@ def run(args: argparse.Namespace) -> Output:
     folder = args.out and output_folder(args.out)
     starts = [entry_of(path, system, clip=True)[1] for path in args.start or ()]
     with status_line() as progress:
-        solution = solve(system, free_period=args.free_period, starts=starts, progress=progress)
+        solution = solve(
+            system,
+            free_period=args.free_period,
+            starts=starts,
+            particles=args.particles,
+            progress=progress,
+        )
     files = []
     for name in ("lorentz", "best", "best_free_period", "baseline") if folder else ():
         if (played := getattr(solution, name)) is not None:

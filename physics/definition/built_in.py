@@ -20,4 +20,7 @@ BUILT_IN = (
     "InertialTrap",
     "RockingRatchet",
     "Erasure",
+    "RingDemon",
+    "InformationEngine",
+    "FlashingRatchet",
 )

@@ -1,11 +1,13 @@
 """The set of allowed controls, and maps onto it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,39 @@ class ControlSet:
     radius: Array
     ball: Array  # the index of each control's ball
     is_angle: Array  # whether a control was given a period, which is then twice its radius
+    values: tuple[Array | None, ...]  # of each control that is a switch, in the order given
+
+    @property
+    def is_switch(self) -> Array:
+        return np.array([values is not None for values in self.values])
+
+    @property
+    def choices(self) -> tuple[int, ...]:
+        """How many values each control has, if all are switches. An agent then picks by index."""
+        counts = tuple(len(values) for values in self.values if values is not None)
+        return counts if len(counts) == len(self.names) else ()
+
+    def _indices(self, controls: Array, index: int) -> Array:
+        return np.abs(controls[..., index, None] - self.values[index]).argmin(-1)
+
+    def snap(self, controls: Array) -> Array:
+        """`controls` with each switch at its nearest value."""
+        snapped = np.array(controls, float)
+        for index, values in enumerate(self.values):
+            if values is not None:
+                snapped[..., index] = values[self._indices(controls, index)]
+        return snapped
+
+    def chosen(self, indices: Array) -> Array:
+        """The controls that `indices` pick among the `choices`."""
+        return np.stack([np.take(v, indices[..., i]) for i, v in enumerate(self.values)], axis=-1)  # type: ignore[arg-type]
+
+    def agent_action(self, controls: Array) -> Array:
+        """What an agent gives for `controls`: actions, or indices. One switch has no last axis."""
+        if not self.choices:
+            return self.action(controls)
+        indices = np.stack([self._indices(controls, i) for i in range(len(self.names))], axis=-1)
+        return indices[..., 0] if len(self.names) == 1 else indices
 
     def action(self, controls: Array) -> Array:
         """The actions of `controls`. An angle is taken round to lie within [−1, 1]."""
@@ -35,11 +70,16 @@ class ControlSet:
         """For each control, its ball's distance from the centre: 1 on the bound."""
         return self._bounded_norms(self.action(controls))
 
+    def holds(self, controls: Array, slack: float = 1e-6) -> Array:
+        """Whether each of `controls` is allowed, but for `slack` in units of the radius."""
+        off = np.abs(self.snap(controls) - controls) / self.radius
+        return (self.reach(controls).max(-1) <= 1 + slack) & (off.max(-1) <= slack)
+
     def clip(self, controls: Array) -> Array:
         """The nearest allowed controls."""
         reach = self.reach(controls)
         pulled = self.centre + (controls - self.centre) / np.maximum(reach, 1)
-        return np.where(reach > 1, pulled, controls)
+        return self.snap(np.where(reach > 1, pulled, controls))
 
     @property
     def same_ball(self) -> Array:
@@ -105,10 +145,43 @@ class ControlSet:
             members = np.flatnonzero(self.ball == ball)
             names = ", ".join(self.names[index] for index in members)
             centre, radius = self.centre[members[0]], self.radius[members[0]]
-            if self.is_angle[members[0]]:
+            if (values := self.values[members[0]]) is not None:
+                parts.append(f"{names} in {{{', '.join(f'{value:g}' for value in values)}}}")
+            elif self.is_angle[members[0]]:
                 parts.append(f"{names} of period {2 * radius:g}")
             elif len(members) == 1:
                 parts.append(f"{names} in [{centre - radius:g}, {centre + radius:g}]")
             else:
                 parts.append(f"|({names})| ≤ {radius:g}")
         return "; ".join(parts)
+
+
+def control_set(
+    groups: Sequence[Mapping[str, Any]], constant: Callable[[str | float, str], float]
+) -> ControlSet:
+    """From a definition's tables. `constant` gives a formula's value."""
+    rows: list[tuple[float, float, int, bool]] = []
+    switches: list[Array | None] = []
+    for group in groups:
+        first = len(rows)
+        for index, name in enumerate(group["names"]):
+            ball, values = first + index, None
+            if "radius" in group:
+                high = constant(group["radius"], "radius")
+                low, ball, stated = -high, first, f"the radius {group['radius']!r} = {high:g}"
+            elif "period" in group:
+                high = constant(group["period"][index], "period") / 2
+                low, stated = -high, f"the period {2 * high:g}"
+            elif "values" in group:
+                values = np.array([constant(value, "values") for value in group["values"]])
+                low, high, stated = values.min(), values.max(), f"the values {values}"
+            else:
+                low, high = (constant(group[key][index], key) for key in ("low", "high"))
+                stated = f"low = {low:g} and high = {high:g}"
+            if low >= high:
+                raise InputError(f"The control {name} has no room with {stated}. Widen it.")
+            rows.append(((low + high) / 2, (high - low) / 2, ball, "period" in group))
+            switches.append(values)
+    centre, radius, balls, is_angle = (np.array(column) for column in zip(*rows, strict=True))
+    names = tuple(name for group in groups for name in group["names"])
+    return ControlSet(names, centre, radius, balls, is_angle, tuple(switches))

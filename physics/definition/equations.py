@@ -92,7 +92,7 @@ class Equations:
         groups, entries = definition["controls"], definition["coordinates"].values()
         objective = dict(definition["objective"])
         sources = [*objective.pop("velocity", {}).values(), *objective.values()]
-        sources += ["mobility*kT*dt*steps"]
+        sources += ["mobility*kT*dt*steps", *definition.get("feedback", {}).values()]
         sources += [e[key] for e in entries for key in ("centre", "scale") if key in e]
         for values in (value for g in groups for key, value in g.items() if key != "names"):
             sources += values if isinstance(values, list) else [values]
@@ -335,6 +335,20 @@ class Equations:
             itertools.combinations(scaled, 2) if len(scaled) <= _CROSS_MOMENT_COORDINATES else ()
         )
         return [*harmonics, *scaled, *(u**2 for u in scaled), *(u * v for u, v in pairs)]
+
+    def blurred_moments(self, noise: float) -> list[sympy.Expr]:
+        """The means of `moments`, where each coordinate is measured with this Gaussian `noise`."""
+        blurred, harmonics = list(self.moments), 0
+        others = [i for i, period in enumerate(self.periods) if period is None]
+        for axis in (axis for axis in self.axes if axis.period is not None):
+            spread = sum((axis.phase or axis.symbol).diff(x) ** 2 for x in self.coordinates)
+            for order in (1, 1, 2, 2, 3, 3):
+                wave = 2 * sympy.pi * order / axis.period
+                blurred[harmonics] *= sympy.exp(-spread * (wave * noise) ** 2 / 2)
+                harmonics += 1
+        for square, index in enumerate(others, harmonics + len(others)):
+            blurred[square] += (noise / self.frame[len(self.axes) + index]) ** 2
+        return blurred
 
 
 def derivative(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:

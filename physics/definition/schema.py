@@ -20,6 +20,7 @@ SECTIONS = (
     "coordinates",
     "controls",
     "objective",
+    "feedback",
 )
 _COORDINATE_KEYS = (
     *("period", "low", "high", "force", "propulsion", "centre", "scale"),
@@ -27,6 +28,7 @@ _COORDINATE_KEYS = (
 )
 ENERGIES = ("w_out", "w_nc", "q_out")
 _OBJECTIVE_KEYS = (*ENERGIES, "entropy_production", "velocity", "final")
+FEEDBACK_KEYS = ("particles", "noise", "delay")
 # Parameters travel beside these as keywords of `gym.make`.
 KEYWORDS = (
     *("system", "backend", "particles", "observation", "reward", "cycles", "threads"),
@@ -53,6 +55,8 @@ def checked_definition(raw: Mapping[str, Any]) -> dict[str, Any]:
         "controls": _controls(raw["controls"]),
     }
     definition["objective"] = _objective(raw.get("objective", {"w_out": 1}), definition)
+    if raw.get("feedback") is not None:
+        definition["feedback"] = _formulas(_table("feedback", raw["feedback"], FEEDBACK_KEYS))
     _check_names(definition)
     return definition
 
@@ -147,18 +151,26 @@ def _controls(raw: object) -> list[dict[str, Any]]:
 
 
 def _control_group(raw: object) -> dict[str, Any]:
-    keys = ("names", "radius", "low", "high", "period", "start", "end")
+    keys = ("names", "radius", "low", "high", "period", "values", "start", "end")
     table = _table("controls", raw, keys, required=("names", "start"))
     names = table.pop("names")
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple) or not names:
         raise InputError(f'The control names are {names!r}. Give a list, like ["a", "b"].')
-    if table.keys() - {"start", "end"} not in ({"radius"}, {"low", "high"}, {"period"}):
+    if table.keys() - {"start", "end"} not in ({"radius"}, {"low", "high"}, {"period"}, {"values"}):
         raise InputError(
             f"The controls {names} need bounds: either 'radius', or 'low' and 'high', "
-            "or for an angle its 'period'."
+            "or for an angle its 'period', or for a switch its 'values'."
         )
     group: dict[str, Any] = {"names": list(names)}
+    if "values" in table:
+        values = table.pop("values")
+        if not isinstance(values, list | tuple) or not 2 <= len(values) <= limits.SWITCH_VALUES:
+            raise InputError(
+                f"The values of {names} are {values!r}. Give a list of 2 to "
+                f"{limits.SWITCH_VALUES}, like [0, 1]."
+            )
+        group["values"] = [_formula("values", value) for value in values]
     for key, value in table.items():
         group[key] = _formula(key, value) if key == "radius" else _one_each(key, value, names)
     return group

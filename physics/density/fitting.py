@@ -27,12 +27,12 @@ def require_density(system: System) -> None:
     if not system.has_density and system.dimension <= 2:
         raise InputError(
             f"{system.name} has a kink or a wall, and also inertia or a drifting pair in two baths."
-            " No density holds both. Use the particles back end, or round off the kinks."
+            " No density holds both. Round off the kinks, or use particles: backend='particles'."
         )
     if not system.has_density:
         raise InputError(
             f"{system.name} is not linear and has {system.dimension} coordinates, but a density "
-            "takes at most 2. Use the particles back end."
+            "takes at most 2. Use particles: backend='particles', or geometry --samples."
         )
 
 

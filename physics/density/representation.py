@@ -214,7 +214,10 @@ class Representation(abc.ABC):
     def moments(self) -> Array:
         """The vectors (j, n) that give the observed moments, and last any `final`."""
         system = self.system
-        moments = self.observable(system.equations.observables, observation_frame(system))
+        observed, noise = list(system.equations.observables), system.feedback.noise
+        if noise:
+            observed[: len(system.equations.moments)] = system.equations.blurred_moments(noise)
+        moments = self.observable(observed, observation_frame(system))
         return np.ascontiguousarray(moments(system.start))
 
     def hold(

@@ -15,15 +15,14 @@ import math
 
 import numpy as np
 
+from lorentz_gym.physics.density.vector_faber import MARGIN, TERMS, semi_axes, series
 from lorentz_gym.physics.density.vector_product import product
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.compiler import entry_point, summing
 
 TOLERANCE, WAVES = range(2)  # `numbers` ends with each axis's highest wave
 ENERGY, POWER, DRIFT = range(3)
-_TERMS = 400
-_MARGIN = 2.0  # how far the ellipse reaches to the right of 0; costs e² in round-off
-_WIDEST = 260.0  # of the ellipse, up to which those terms suffice
+_WIDEST = 260.0  # of the ellipse, up to which TERMS suffice
 _OPERATOR = "f8[:, ::1], f8[:, ::1], f8[::1]"
 
 
@@ -62,8 +61,8 @@ def _ellipse(
             for j in range(side - 1):
                 norm += (fields[DRIFT, i * side + j] * numbers[WAVES + i] / numbers[WAVES + j]) ** 2
         radius = 2 * time * math.sqrt(norm)
-        substeps = 1 + int(radius / _MARGIN)
-        return substeps, _MARGIN, _MARGIN
+        substeps = 1 + int(radius / MARGIN)
+        return substeps, MARGIN, MARGIN
     decay = swing = slack = 0.0
     noise = _noise_row(left)
     for axis in range(noise - DRIFT):
@@ -75,51 +74,10 @@ def _ellipse(
         slack += time * speed**2 / (fields[noise, axis] + 1e-200)
     substeps = 1 + int(max(decay / 200, swing / 120))
     while True:
-        a, b = _semi_axes(decay / substeps, swing / substeps + 1e-3, slack / substeps)
+        a, b = semi_axes(decay / substeps, swing / substeps + 1e-3, slack / substeps)
         if not b > _WIDEST:
             return substeps, a, b
         substeps += 1 + substeps // 4
-
-
-@summing
-def _semi_axes(decay: float, swing: float, slack: float) -> tuple[float, float]:
-    # The spectrum lies in a parabola that reaches its full width `swing` at the depth `knee`.
-    knee = swing**2 / (slack + 1e-300)
-    best_a = best_b = 1e300
-    for trial in range(8):
-        a = _MARGIN + decay * (0.5 + trial / 14)
-        b = swing / math.sqrt(1 - ((decay + _MARGIN - a) / a) ** 2)
-        for part in range(1, 5):
-            depth = min(knee, decay) * (part / 4) ** 2
-            b = max(b, swing * part / 4 / math.sqrt(1 - ((depth + _MARGIN - a) / a) ** 2))
-        if a + b < best_a + best_b:
-            best_a, best_b = a, b
-    return best_a, best_b
-
-
-@summing
-def _series(a: float, b: float, tolerance: float, weights: Array) -> int:
-    """Fill in the coefficients of e^z and of (e^z − 1) / z, and return how many count."""
-    shift, size, q = a - _MARGIN, (a + b) / 2, (a - b) / (a + b)
-    top = min(int(math.e * size) + 28, _TERMS - 2)
-    weights[0, top + 1], weights[0, top] = 0.0, 1e-150
-    for k in range(top, 0, -1):  # Miller's recurrence, which is stable downwards
-        weights[0, k - 1] = k / size * weights[0, k] + q * weights[0, k + 1]
-    origin = shift / size
-    previous, current, at_origin = 2.0, origin, weights[0, 0]
-    for k in range(1, top + 1):
-        at_origin += weights[0, k] * current
-        previous, current = current, origin * current - q * previous
-    terms = top
-    while terms > 4 and abs(weights[0, terms - 1]) < tolerance * abs(at_origin):
-        terms -= 1
-    weights[1, terms - 1] = weights[1, terms] = 0.0
-    for k in range(terms - 1, 0, -1):  # synthetic division by z = size · w − shift
-        weights[0, k] /= at_origin
-        weights[1, k - 1] = weights[0, k] / size + origin * weights[1, k] - q * weights[1, k + 1]
-    # With this constant term e^0 is exactly 1, so the truncated series conserves mass.
-    weights[0, 0] = 1 - shift * weights[1, 0] + 2 * q * size * weights[1, 1]
-    return terms
 
 
 @summing
@@ -177,7 +135,7 @@ def _substep(
     """
     size, q = (a + b) / 2, (a - b) / (a + b)
     kept = 3 if basis.shape[0] == 4 else -1  # a mask for the index
-    gain, origin = h / size, (a - _MARGIN) / size
+    gain, origin = h / size, (a - MARGIN) / size
     _combine(occupation, 1.0, h * weights[1, 0], state)
     _combine(basis[0], 0.0, 1.0, state)
     _combine(state, 0.0, weights[0, 0], basis[0])
@@ -210,7 +168,7 @@ def play(
 ) -> None:
     """From states[0], fill in each later state, and each row's ⟨U⟩ before, ⟨U⟩ after and flows."""
     n, occupation = states.shape[1], np.empty(states.shape[1])
-    basis, work, weights = np.empty((4, n)), np.empty(3 * n), np.empty((2, _TERMS))
+    basis, work, weights = np.empty((4, n)), np.empty(3 * n), np.empty((2, TERMS))
     for row in range(durations.size):
         held, state = fields[row], states[row + 1]
         _combine(occupation, 0.0, 0.0, states[row])
@@ -218,7 +176,7 @@ def play(
         energies[row, 0] = _dot(held[ENERGY], state)
         if durations[row] > 0:
             substeps, a, b = _ellipse(left, right, numbers, held, durations[row])
-            h, terms = durations[row] / substeps, _series(a, b, numbers[TOLERANCE], weights)
+            h, terms = durations[row] / substeps, series(a, b, numbers[TOLERANCE], weights)
             for _ in range(substeps):
                 _substep(
                     left,
@@ -342,7 +300,7 @@ def pull_back(
     halves the cost.
     """
     n, wanted = costate.size, field_slopes.size > 0
-    sums, work, weights = np.zeros((3, n)), np.empty(3 * n), np.empty((2, _TERMS))
+    sums, work, weights = np.zeros((3, n)), np.empty(3 * n), np.empty((2, TERMS))
     state, unused = np.zeros(n), np.zeros((fields.shape[1], n))
     flows, earning, occupation = energy_slopes.shape[1] - 2, np.empty(n), np.empty(n)
     for row in range(durations.size - 1, -1, -1):
@@ -352,9 +310,9 @@ def pull_back(
         _combine(slopes[ENERGY], 1.0, energy_slopes[row, 1], states[row + 1])
         if durations[row] > 0:
             substeps, a, b = _ellipse(left, right, numbers, held, durations[row])
-            h, terms = durations[row] / substeps, _series(a, b, numbers[TOLERANCE], weights)
+            h, terms = durations[row] / substeps, series(a, b, numbers[TOLERANCE], weights)
             size, q = (a + b) / 2, (a - b) / (a + b)
-            gain, origin = h / size, (a - _MARGIN) / size
+            gain, origin = h / size, (a - MARGIN) / size
             basis = np.zeros((substeps if wanted else 1, terms if wanted else 1, n))
             _combine(state, 0.0, 1.0, states[row])
             _combine(occupation, 0.0, 0.0, state)

@@ -1,7 +1,6 @@
 """A finite ensemble whose step can be differentiated, with its noise held fixed."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ from lorentz_gym.physics.particles.kernel import PREAMBLE, indented, row
 from lorentz_gym.physics.particles.scheme import Scheme
 from lorentz_gym.physics.particles.start import stationary_sampler
 from lorentz_gym.physics.particles.substep import STEP, Substep, Variant
-from lorentz_gym.physics.particles.vector_noise import BLOCK
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.compiler import compile_source
@@ -29,11 +27,12 @@ _BLUR = 0.1  # of a coordinate's scale, over which a jump of the objective's `fi
 _SOURCE = """
 
 @entry_point(
-    "void({real}[:, ::1], u4[::1], f8[:, ::1], f8[:, ::1], f8, i8, f8[::1], f8[::1], f8[:, ::1],"
-    " f8[::1])"
+    "void({real}[:, ::1], i8, u4[::1], f8[:, ::1], f8[:, ::1], f8, i8, f8[::1], f8[::1],"
+    " f8[:, ::1], f8[::1])"
 )
 def pull_back(
-    positions, stream, controls, constants, duration, substeps, nudges, prices, slopes, by_control
+    positions, count, stream, controls, constants, duration, substeps, nudges, prices, slopes,
+    by_control,
 ):
     rows = np.empty((3 * {dimension} + {controls}) * BLOCK, real)
     history = np.empty((substeps, 2 * {dimension} * BLOCK), real)
@@ -53,6 +52,8 @@ def pull_back(
                 history[step, i] = rows[i]
             for i in range(BLOCK):
 {forward}
+        for axis in range({measured}):
+            fill_normal(stream, rows, ({dimension} + axis) * BLOCK)
         for i in range(BLOCK):
 {after}
         for step in range(substeps - 1, -1, -1):
@@ -69,7 +70,7 @@ def pull_back(
             for i in range(BLOCK):
                 slopes[axis, uint64(first + i)] = rows[uint64((2 * {dimension} + axis) * BLOCK + i)]
         for k in range({controls}):
-            by_control[k] += total(rows, (3 * {dimension} + k) * BLOCK, BLOCK)
+            by_control[k] += total(rows, (3 * {dimension} + k) * BLOCK, min(BLOCK, count - first))
 """
 
 
@@ -92,7 +93,7 @@ def no_entropy_gradient(system: System) -> InputError:
 
 
 class DifferentiableEnsemble(ParticleEnsembles):
-    """One ensemble of whole blocks of particles, which starts in the stationary state."""
+    """One ensemble, which starts in the stationary state."""
 
     def __init__(
         self,
@@ -101,7 +102,7 @@ class DifferentiableEnsemble(ParticleEnsembles):
         start: Callable[[System], Sampler] = stationary_sampler,
         scheme: Callable[[System], Scheme] = measured_scheme,
     ) -> None:
-        super().__init__(system, 1, BLOCK * math.ceil(particles / BLOCK), start, 1, scheme)
+        super().__init__(system, 1, particles, start, 1, scheme)
 
     def step(self, control: Array, duration: float) -> Step:
         """Jump to `control` (m,), and hold it for `duration` ≥ 0."""
@@ -113,9 +114,11 @@ class DifferentiableEnsemble(ParticleEnsembles):
         """From gradients by a step's last positions (d, particles) and by its readings, those by
         its first positions and by its control.
         """
-        slopes, by_control = self.particles * np.array(by_positions, float), 0 * step.control[0]
+        slopes, by_control = np.zeros(step.positions.shape), 0 * step.control[0]
+        slopes[:, : self.particles] = self.particles * by_positions
         _adjoint_kernel(self.system.equations, self._variant)(
             step.positions,
+            self.particles,
             step.stream.copy(),
             step.control,
             self._constants,
@@ -126,14 +129,14 @@ class DifferentiableEnsemble(ParticleEnsembles):
             slopes,
             by_control,
         )
-        return slopes / self.particles, by_control / self.particles
+        return slopes[:, : self.particles] / self.particles, by_control / self.particles
 
 
 class _Reversal:
     """Lines that add to `targets`: the slopes by each coordinate, and then by each control."""
 
     def __init__(self, equations: Equations, variant: Variant) -> None:
-        self._equations, d = equations, len(equations.coordinates)
+        self._equations, self._noisy, d = equations, variant.noisy, len(equations.coordinates)
         self.prices = sympy.symbols(f"price:{equations.reading_count}", real=True)
         self.nudges = sympy.symbols(f"nudge:{len(equations.controls)}", positive=True)
         self._weights = sympy.symbols(f"weight:{d}", real=True)
@@ -166,8 +169,12 @@ class _Reversal:
     def after(self) -> list[str]:
         equations, x = self._equations, self._equations.coordinates
         prices = [self.prices[1], *self.prices[equations.first_moment :]]
-        smooth = zip(prices, [equations.potential, *equations.moments], strict=False)
-        lines = self._slopes(sympy.Add(*(price * value for price, value in smooth)), x) + self._add
+        paid = zip(prices[1:], equations.moments, strict=False)
+        seen = sympy.Add(*(price * moment for price, moment in paid))
+        lines = self._slopes(prices[0] * equations.potential, x) + self._add
+        if self._noisy:
+            lines += self.scheme.measured([row(len(x) + axis) for axis in range(len(x))])
+        lines += self._slopes(seen, self.scheme.trial if self._noisy else x) + self._add
         if equations.final is None:
             return lines
         scales = zip(equations.periods, equations.frame[len(x) :], strict=True)
@@ -232,6 +239,7 @@ def _adjoint_kernel(equations: Equations, variant: Variant) -> Callable[..., Non
     source = _SOURCE.format(
         real=variant.real,
         dimension=d,
+        measured=d * variant.noisy,
         controls=len(equations.controls),
         forward=indented(forward + [f"{row(axis)} = z{axis}" for axis in range(d)], 4),
         after=indented(load + reversal.after(), 3),

@@ -13,7 +13,7 @@ from lorentz_gym.physics.particles.kernel import particle_kernel
 from lorentz_gym.physics.particles.scheme import Scheme, checked, first_scheme
 from lorentz_gym.physics.particles.substep import Variant
 from lorentz_gym.physics.particles.team import ThreadTeam
-from lorentz_gym.physics.particles.vector_noise import BLOCK, STREAM_WORDS, seed_streams
+from lorentz_gym.physics.particles.vector_noise import BLOCK, PACK, STREAM_WORDS, seed_streams
 from lorentz_gym.physics.survey import observation_frame
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime import limits
@@ -59,7 +59,7 @@ class ParticleEnsembles:
         require_count("environments × particles × coordinates", size, limits.PARTICLE_COORDINATES)
         own = scheme(system)
         checked(system, replace(own, division=1))
-        self._variant = Variant(own.rough, own.double)
+        self._variant = Variant(own.rough, own.double, system.feedback.noise > 0)
         self._systems, self._schemes = [system] * count, [own] * count
         self._substeps = np.full(count, own.substeps(system.dt))
         self._threads, self._size = min(thread_count(threads), count), padded * system.dimension
@@ -81,10 +81,11 @@ class ParticleEnsembles:
     def set_system(self, member: int, system: System) -> None:
         scheme = checked(system, self._scheme_of(system))
         self._start(system)  # may refuse, so it comes before any change
-        if scheme.rough > self._variant.rough or scheme.double > self._variant.double:
+        needed = Variant(scheme.rough, scheme.double, system.feedback.noise > 0)
+        if any(need > has for need, has in zip(needed, self._variant, strict=True)):
             raise InputError(
-                f"The parameters {dict(system.parameters)} make {system.name} rougher, or need "
-                "more precision, than these environments were made for. Pass them to gym.make."
+                f"The parameters {dict(system.parameters)} make {system.name} rougher, noisier or "
+                "finer in scale than these environments were made for. Pass them to gym.make."
             )
         self._systems[member], self._schemes[member] = system, scheme
         self._substeps[member] = scheme.substeps(system.dt)
@@ -112,7 +113,9 @@ class ParticleEnsembles:
         )
         shared = len(members) * self._size * (substeps.max() + 1) > _THREADED_WORK
         threads = min(self._threads, len(members)) if shared else 1
-        return ThreadTeam(particle_kernel(self.system.equations, self._variant), arguments, threads)
+        packed = 2 * self.particles <= PACK and not tally.size and self._schemes[0].draws == 1
+        kernel = particle_kernel(self.system.equations, self._variant, packed)
+        return ThreadTeam(kernel, arguments, 1 if packed else threads)
 
     @functools.cached_property
     def _usual_team(self) -> ThreadTeam:
@@ -169,4 +172,6 @@ class ParticleEnsembles:
 
 
 def _constants(system: System, scheme: Scheme) -> Array:
-    return np.append(system.constants(observation_frame(system)), scheme.top_speed)
+    return np.append(
+        system.constants(observation_frame(system)), [scheme.top_speed, system.feedback.noise]
+    )

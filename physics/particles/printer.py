@@ -41,6 +41,10 @@ class Printer:
         """Assignments of the constants that the lines printed so far use."""
         return [f"{k} = real({_constant(value)})" for value, k in self._constants.items()]
 
+    @property
+    def constant_names(self) -> list[str]:
+        return [str(name) for name in self._constants.values()]
+
     def assignments(self, targets: Mapping[str, sympy.Expr]) -> list[str]:
         """Lines that compute all `targets`, sharing their common parts."""
         lifted = [self._lift(sympy.S(expression)) for expression in targets.values()]

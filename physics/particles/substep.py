@@ -25,7 +25,7 @@ from lorentz_gym.physics.definition.piecewise import Magnitude, maximum
 from lorentz_gym.physics.particles.printer import Printer
 
 WEAK_ORDER = 2
-STEP, TOP_SPEED = sympy.symbols("h top_speed", positive=True)
+STEP, TOP_SPEED, NOISE = sympy.symbols("h top_speed noise", positive=True)
 
 
 class Variant(NamedTuple):
@@ -33,6 +33,7 @@ class Variant(NamedTuple):
 
     rough: bool = False
     double: bool = False
+    noisy: bool = False  # whether the observed moments are of measurements with an error
 
     @property
     def real(self) -> str:
@@ -78,7 +79,7 @@ class Substep:
     def constant_lines(self) -> list[str]:
         """To be asked for last, when all else has been printed."""
         equations = self._equations
-        inputs = [*equations.parameters, *equations.frame, TOP_SPEED]
+        inputs = [*equations.parameters, *equations.frame, TOP_SPEED, NOISE]
         return [
             *(f"{symbol} = constants[member, {i}]" for i, symbol in enumerate(inputs)),
             *(f"{symbol} = controls[member, {i}]" for i, symbol in enumerate(equations.controls)),
@@ -174,6 +175,13 @@ class Substep:
                     )
                     lines.append(f"{total} += half * ({point}{v}_old**2 - {point}{v}**2)")
         return lines
+
+    def measured(self, noise: Sequence[str]) -> list[str]:
+        """Lines that put a measurement of x, with its error, in y."""
+        lines = self.printer.assignments({"error": NOISE})
+        return lines + [
+            f"y{axis} = x{axis} + error * {normal}" for axis, normal in enumerate(noise)
+        ]
 
     def has_wall(self, axis: int) -> bool:
         return any((side, axis) in self._equations.walls for side in (0, 1))

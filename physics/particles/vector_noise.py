@@ -9,6 +9,7 @@ from lorentz_gym.runtime.compiler import inlined
 
 LANES = 128
 BLOCK = 2 * LANES  # particles that are advanced together, within the first-level cache
+PACK = 64  # particles of several small ensembles that are advanced together
 STREAM_WORDS = 4 * LANES
 
 
@@ -33,17 +34,31 @@ def _next(
 
 
 @inlined
+def _polar(streams: Array, lane: int) -> tuple[float32, float32]:
+    """Advance one lane, and return the radius and the angle, in turns, of two normal numbers."""
+    a, b = streams[lane], streams[LANES + lane]
+    c, d = streams[2 * LANES + lane], streams[3 * LANES + lane]
+    radial, a, b, c, d = _next(a, b, c, d)
+    angular, a, b, c, d = _next(a, b, c, d)
+    streams[lane], streams[LANES + lane] = a, b
+    streams[2 * LANES + lane], streams[3 * LANES + lane] = c, d
+    uniform = (float32(int32(radial >> uint32(1))) + float32(0.5)) * float32(2.0**-31)
+    radius = np.sqrt(abs(float32(2) * log_positive(uniform)))
+    return radius, float32(int32(angular)) * float32(2.0**-32)
+
+
+@inlined
 def fill_normal(streams: Array, out: Array, first: int) -> None:
     """Write BLOCK standard normal numbers to `out` from index `first`. They reach 6.7 σ."""
     for lane in range(LANES):
-        a, b = streams[lane], streams[LANES + lane]
-        c, d = streams[2 * LANES + lane], streams[3 * LANES + lane]
-        radial, a, b, c, d = _next(a, b, c, d)
-        angular, a, b, c, d = _next(a, b, c, d)
-        streams[lane], streams[LANES + lane] = a, b
-        streams[2 * LANES + lane], streams[3 * LANES + lane] = c, d
-        uniform = (float32(int32(radial >> uint32(1))) + float32(0.5)) * float32(2.0**-31)
-        radius = np.sqrt(abs(float32(2) * log_positive(uniform)))
-        turns = float32(int32(angular)) * float32(2.0**-32)
+        radius, turns = _polar(streams, lane)
         out[uint64(first + lane)] = radius * cos_turns(turns)
         out[uint64(first + LANES + lane)] = radius * sin_turns(turns)
+
+
+@inlined
+def fill_pack(streams: Array, out: Array, first: int) -> None:
+    """The first PACK of those numbers, which need only as many lanes."""
+    for lane in range(PACK):
+        radius, turns = _polar(streams, lane)
+        out[uint64(first + lane)] = radius * cos_turns(turns)

@@ -102,7 +102,7 @@ def test_a_protocol_policy_needs_the_environments_time_grid():
 def test_feedback_on_one_particle_beats_the_bound_and_on_the_ensemble_does_not():
     single, infinite = runpy.run_path(str(EXAMPLES / "maxwell_demon.py"))["main"]()
     assert single.value - 10 * single.stderr > 4 > infinite.value
-    assert single.score is None
+    assert abs(single.score - 1) < 4 * single.score_stderr + 0.003
 
 
 def test_only_long_work_is_reported(monkeypatch, capsys):

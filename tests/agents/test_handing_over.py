@@ -20,6 +20,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 import lorentz_gym
 from lorentz_gym import InputError, Protocol, SB3VecEnv, ScoreCallback, score_policy
 from lorentz_gym.agents.scoring.evaluation import evaluate_policy
+from lorentz_gym.theory_baselines import feedback_optimum
 from support import ODD, assert_within_errors, circle
 
 KEYWORDS = {"steps": 8, "dt": 0.1, **ODD}
@@ -370,7 +371,7 @@ def test_keywords_come_from_a_registered_id_and_from_the_models_environment(monk
         score_policy(TRAP, trained(gym.make("Lab/Demon-v0"))),
     ]
     assert watched[0].value == watched[1].value
-    assert all(s.score is None and s.stderr > 0.05 and "particles=1" in s.notes[0] for s in watched)
+    assert all(s.best == feedback_optimum(TRAP).value and s.stderr > 0.05 for s in watched)
     assert evaluate(TRAP, trained(trap(backend="particles", observation="clock"))).stderr == 0
 
 

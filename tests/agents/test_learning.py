@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from lorentz_gym import InputError, load_system, score_policy, train
+from lorentz_gym import InputError, load_run, load_system, score_policy, train, write_run_report
 from lorentz_gym.agents.learners.actor_critic.oscillator import best_oscillator
 from lorentz_gym.agents.learners.gradient.simulators import DensitySimulator, ParticleSimulator
 from lorentz_gym.agents.learners.learner import make_learner
@@ -12,8 +12,9 @@ from lorentz_gym.agents.learners.settings import AGENTS, settings_for
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.definition.built_in import BUILT_IN
+from lorentz_gym.theory_baselines import feedback_optimum
 from lorentz_gym.theory_baselines.search import solution
-from support import EXAMPLES, ODD, assert_within_errors
+from support import CASES, EXAMPLES, ODD, assert_within_errors, line_system
 
 UNTUNED = {"torque": 5, "steps": 72, "kappa_max": 10, **ODD}
 BRIEF = {
@@ -49,26 +50,69 @@ def test_an_agent_learns(agent, name, parameters, settings, least, tmp_path):
     assert run.metrics[-1]["value"] > run.metrics[0]["value"]
 
 
-@pytest.mark.parametrize("observation", ["moments", "clock"])
-@pytest.mark.parametrize("agent", AGENTS)
-def test_each_agent_trains_on_users_systems_without_seeing_the_theory(
-    agent, observation, tmp_path, monkeypatch
-):
+SOURCES = {
+    "double well": load_system(EXAMPLES / "double_well.toml", steps=6),
+    "box": line_system("k*x", {"low": 0, "high": 1}),
+    **{
+        name: load_system(CASES / f"{name}.toml", steps=6)
+        for name in ("sawtooth", "cliff", "half_line", "bond")
+    },
+}
+
+
+def briefly_trained(system, agent, folder, monkeypatch, **settings):
     asked, cached = [], solution.cached
     monkeypatch.setattr(
         solution, "cached", lambda *arguments: asked.append(arguments) or cached(*arguments)
     )
-    for name in ("double_well", "three_rotors"):
-        asked.clear()
-        run = train(
-            load_system(EXAMPLES / f"{name}.toml", steps=6),
-            tmp_path / name,
-            agent=agent,
-            settings=BRIEF[agent] | {"observation": observation},
-            watcher=lambda *_: asked and pytest.fail("The theory was consulted during learning."),
+    run = train(
+        system,
+        folder,
+        agent=agent,
+        settings=BRIEF[agent] | settings,
+        watcher=lambda *_: asked and pytest.fail("The theory was consulted during learning."),
+    )
+    assert run.steps >= BRIEF[agent]["total_steps"] and np.isfinite(run.result["value"])
+    return run
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_each_agent_trains_on_users_systems_without_seeing_the_theory(
+    source, tmp_path, monkeypatch
+):
+    for index, agent in enumerate(AGENTS, len(source)):
+        observation = ("moments", "clock")[index % 2]
+        run = briefly_trained(
+            SOURCES[source], agent, tmp_path / agent, monkeypatch, observation=observation
         )
-        assert run.steps >= BRIEF[agent]["total_steps"] and np.isfinite(run.result["value"])
-        assert (run.result["score"] is None) == (name == "three_rotors")
+        assert run.result["value"] <= run.result["best"] + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "agent"),
+    [
+        ("HeatEngine", "gradient"),
+        ("ThermalGyrator", "ppo"),
+        ("MemoryTrap", "sac"),
+        ("InertialTrap", "gradient"),
+        ("RockingRatchet", "es"),
+        ("Erasure", "gradient"),
+    ],
+)
+def test_the_general_model_trains(name, agent, tmp_path, monkeypatch):
+    run = briefly_trained(load_system(name), agent, tmp_path, monkeypatch)
+    assert run.result["skill"] < 1.001
+
+
+@pytest.mark.parametrize(
+    ("name", "agent"),
+    [("FlashingRatchet", "ppo"), ("FlashingRatchet", "es"), ("InformationEngine", "gradient")],
+)
+def test_a_feedback_task_trains_and_is_reported(name, agent, tmp_path, monkeypatch):
+    system = load_system(name, steps=10, **({"delay": 1} if agent == "gradient" else {}))
+    run = briefly_trained(system, agent, tmp_path, monkeypatch)
+    assert run.result["best"] == feedback_optimum(system).value
+    assert "Policy" in write_run_report(load_run(tmp_path)).page.read_text(encoding="utf-8")
 
 
 def test_a_faster_clock_is_given_up_entirely(tmp_path):
@@ -113,8 +157,8 @@ def test_defaults_follow_the_systems_scales():
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_only_engines_are_discounted(name):
     system = load_system(name)
-    settings = [settings_for(agent, system) for agent in AGENTS]
-    assert [each.gamma == 1 for each in settings[:2]] == [system.is_transition] * 2
+    for agent in ("ppo",) if system.controls.choices else ("ppo", "sac"):
+        assert (settings_for(agent, system).gamma == 1) == system.is_transition
 
 
 @pytest.mark.parametrize(

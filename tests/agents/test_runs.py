@@ -19,6 +19,7 @@ from lorentz_gym import InputError, load_run, load_system, register, resume, sco
 from lorentz_gym.agents.export import export_zip
 from lorentz_gym.agents.learners.evolution import EvolutionLearner
 from lorentz_gym.agents.training import learner_of
+from lorentz_gym.theory_baselines import feedback_optimum
 from support import ROOT, assert_within_errors, python
 
 FIXTURE = ROOT / "tests" / "data" / "run-format-1"
@@ -257,7 +258,11 @@ def test_the_command_extends_a_run_but_changes_nothing_else(command, tmp_path):
 def test_a_run_on_few_particles_is_trained_and_scored_on_them(agent, tmp_path):
     system = load_system("MovingTrap")
     run = train(system, tmp_path, agent=agent, settings={"total_steps": 300, "particles": 1})
-    assert (run.settings.backend, run.particles, run.result["score"]) == ("particles", 1, None)
+    assert (run.settings.backend, run.particles, run.result["best"]) == (
+        "particles",
+        1,
+        feedback_optimum(system).value,
+    )
     again = score_policy(system, run, backend="particles", particles=1, seed=5)
     assert run.result["stderr"] == pytest.approx(again.stderr, rel=0.3) and again.stderr > 0
     assert_within_errors(run.result["value"], np.sqrt(2) * again.stderr, again.value)

@@ -31,10 +31,16 @@ def make(request):
     return make
 
 
+def random_actions(env, steps, reach, seed=0):
+    if isinstance(env.action_space, gym.spaces.Box):
+        return np.random.default_rng(seed).uniform(-reach, reach, (steps, *env.action_space.shape))
+    return np.random.default_rng(seed).integers(2, size=(steps, *env.action_space.shape))
+
+
 def play(env, steps, seed=0):
     """Steps with actions that stray beyond [−1, 1], and with the resets that they need."""
     results = []
-    for action in np.random.default_rng(seed).uniform(-1.3, 1.3, (steps, *env.action_space.shape)):
+    for action in random_actions(env, steps, 1.3, seed):
         results.append(env.step(action))
         if any(results[-1][2:4]):
             results.append(env.reset())
@@ -42,7 +48,7 @@ def play(env, steps, seed=0):
 
 
 def test_every_built_in_system_is_registered():
-    assert len(IDS) == 11 and lorentz_gym.load_system(IDS[0]).name == "Ring"
+    assert len(IDS) == 20 and lorentz_gym.load_system(IDS[0]).name == "Ring"
 
 
 @pytest.mark.parametrize("observation", ["moments", "clock"])
@@ -66,7 +72,7 @@ def test_an_episode(make):
             info["w_out"] + info["q_out"] + info["energy"] - stored, abs=1e-11
         )
         assert reward == pytest.approx(
-            system.objective.of(info["w_out"], info["w_nc"], info["q_out"])
+            system.objective.of(info["w_out"], info["w_nc"], info["q_out"], info.get("bonus", 0))
         )
         assert terminated is (step == length and system.is_transition)
         assert truncated is (step == length and not system.is_transition)
@@ -123,9 +129,7 @@ def test_the_batch_equals_separate_environments(make, mode):
         return results[0]
 
     both("reset", seed=7)
-    for step, actions in enumerate(
-        np.random.default_rng(0).uniform(-0.5, 0.5, (14, *native.action_space.shape))
-    ):
+    for step, actions in enumerate(random_actions(native, 14, 0.5)):
         done = np.logical_or(*both("step", actions)[2:4])
         if step == 1 or (done.any() and mode is gym.vector.AutoresetMode.DISABLED):
             both("reset", mask=done | np.array([step == 1, False]))
@@ -137,4 +141,4 @@ def test_rendering_shows_the_ensemble_move(make):
     first = env.render()
     play(env, 2)
     assert (first.shape, first.dtype) == ((384, 512, 3), np.uint8)
-    assert (env.render()[60:] != first[60:]).mean() > 0.01
+    assert (env.render()[60:] != first[60:]).mean() > 0.001

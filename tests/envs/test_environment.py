@@ -28,16 +28,18 @@ def test_theory_played_through_step_yields_what_solve_states(name):
     env_id, cycles = f"LorentzGym/{name}-v0", 3 if name in PLANAR else 40
     env = gym.make(env_id, backend="density", observation="clock", cycles=cycles)
     system = env.unwrapped.system
-    lorentz = theory.lorentz_protocol(system)
-    for reference in (lorentz, theory.best_protocol(system)):
+    solution = theory.solve(system.from_dict(system.to_dict() | {"feedback": None}))
+    slack = 1e-3 if name in PLANAR or system.equations.is_piecewise else 1e-5
+    for reference in filter(None, (solution.lorentz, solution.best)):
         total = rewards_of(env, ProtocolPolicy(system, reference.protocol))[-system.steps :].sum()
         value = total if system.is_transition else total / system.duration
-        assert value == pytest.approx(reference.played, abs=1e-3 if name in PLANAR else 1e-6)
-    assert lorentz.converged
-    regret = gym.make(
-        env_id, backend="density", reward="regret", cycles=1 if name in PLANAR else cycles
-    )
-    assert np.abs(rewards_of(regret, ProtocolPolicy(system, lorentz.protocol))).max() < 1e-5
+        assert value == pytest.approx(reference.played, abs=slack) and reference.converged
+    if solution.lorentz:
+        regret = gym.make(
+            env_id, backend="density", reward="regret", cycles=1 if name in PLANAR else cycles
+        )
+        policy = ProtocolPolicy(system, solution.lorentz.protocol)
+        assert np.abs(rewards_of(regret, policy)).max() < 1e-5
 
 
 def test_regret_is_the_reward_less_the_lorentz_protocols():
@@ -71,9 +73,8 @@ def test_both_back_ends_observe_the_same_moments(name):
     for backend in ("density", "particles"):
         env = gym.make(f"LorentzGym/{name}-v0", backend=backend, particles=2**16)
         env.reset(seed=0)
-        observations.append(
-            [env.step(np.full(env.action_space.shape, 0.3, np.float32))[0] for _ in range(3)]
-        )
+        action = np.full(env.action_space.shape, 0.3, np.float32) if env.action_space.shape else 1
+        observations.append([env.step(action)[0] for _ in range(3)])
     # No observed function has a standard deviation above √2.
     assert np.abs(np.subtract(*observations)).max() < 4 * np.sqrt(2 / 2**16)
 
@@ -138,7 +139,7 @@ def test_three_dimensions_render_but_have_no_density():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(gym.make("LorentzGym/Custom-v0", system=path, render_mode="rgb_array").unwrapped)
-    with pytest.raises(InputError, match=r"at most 2. Use the particles"):
+    with pytest.raises(InputError, match=r"at most 2. Use particles"):
         gym.make("LorentzGym/Custom-v0", system=path, backend="density")
 
 

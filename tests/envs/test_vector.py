@@ -76,7 +76,7 @@ def play():
             keywords = {"particles": 16384, "backend": backend, "threads": 2}
             envs = gym.make_vec(f"LorentzGym/{name}-v0", 2, **keywords)
             envs.reset(seed=0)
-            results.append(envs.step(np.full(envs.action_space.shape, 0.3))[1].tolist())
+            results.append(envs.step(np.ones(envs.action_space.shape))[1].tolist())
     return results
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Finite volumes: their order, their adjoint, and their geometry against Fourier grids."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
@@ -34,7 +36,7 @@ def test_the_rational_exponential_has_its_order_and_is_stable(stages, pole):
         )
 
     errors = np.abs(rational(z := np.array([-0.4, -0.2])) - np.exp(z))
-    assert np.log2(errors[0] / errors[1]) > stages - 0.7
+    assert np.all(errors < 0.01 * np.abs(z) ** stages / math.factorial(stages - 2))
     assert np.abs(rational(1j * np.geomspace(1e-2, 1e6, 2000))).max() <= 1 + 1e-11
 
 

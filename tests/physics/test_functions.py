@@ -38,7 +38,7 @@ def formula(variable):
 SYSTEM = line_system(
     formula("1 + x/4") + " + k*x**2", {"force": "1/(2 + x^2)", "low": -2, "high": 2}
 )
-CONTROL, START = np.array([[2.5]]), np.linspace(-0.3, -0.05, BLOCK)[None] - 0.1
+CONTROL, START = np.array([[2.5]]), np.linspace(-0.33, -0.15, BLOCK)[None]
 SCHEME = Scheme(rate=2 / 1e-4, rough=False, double=False)
 
 

@@ -6,7 +6,6 @@ import pytest
 
 from lorentz_gym import (
     InputError,
-    Ledger,
     NumericalError,
     Protocol,
     System,
@@ -14,6 +13,7 @@ from lorentz_gym import (
     load_system,
     read_protocol,
 )
+from lorentz_gym.physics.ledger import Measurement, checked_ledger
 from lorentz_gym.physics.particles import bias, evaluation
 from lorentz_gym.physics.particles.scheme import Scheme, first_scheme
 from support import CASES, ODD, assert_within_errors, line_system
@@ -79,12 +79,12 @@ def test_without_that_check_the_second_law_would_refuse_it(monkeypatch):
 
 
 def test_an_environment_with_a_kink_keeps_its_temperature():
-    system = load_system(CASES / "vee.toml", **ODD)
+    system = load_system(CASES / "vee.toml", steps=20, **ODD)
     energies = {}
     for backend in ("particles", "density"):
         env = gym.make("LorentzGym/Custom-v0", system=system, backend=backend, particles=2**16)
         env.reset(seed=0)
-        energies[backend] = [env.step(np.ones(1, np.float32))[4]["energy"] for _ in range(9)]
+        energies[backend] = [env.step(np.ones(1, np.float32))[4]["energy"] for _ in range(16)]
     assert energies["density"][-1] == pytest.approx(1.3, rel=1e-3)
     assert_within_errors(
         energies["particles"], 10 * 0.92 / 2**8, energies["density"], bias.ACCURACY
@@ -143,7 +143,14 @@ def test_a_far_well_and_a_narrow_one_are_found():
     ],
 )
 def test_an_efficiency_without_meaning_is_null(totals, error, efficiency):
-    assert Ledger.measured(np.array(totals), np.full(3, error)).efficiency == efficiency
+    found = Measurement(
+        totals=np.array(totals),
+        errors=np.full(3, error),
+        controls=np.ones((1, 1)),
+        heats=np.array([[totals[2]]]),
+        entropy_gain=0.0,
+    )
+    assert checked_ledger(line_system(), found, guarded=False).efficiency == efficiency
 
 
 @pytest.mark.filterwarnings("error")

@@ -11,7 +11,7 @@ from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.physics.density.orbit import fitted_orbit
 from lorentz_gym.physics.protocol_shapes import circle, ramp
 from lorentz_gym.reports.references import reference_remarks
-from lorentz_gym.theory_baselines.search import plan, references, store
+from lorentz_gym.theory_baselines.search import best, plan, references, store
 from lorentz_gym.theory_baselines.search.ascent import Leg, ascend
 from lorentz_gym.theory_baselines.search.regenerate import afresh
 from lorentz_gym.theory_baselines.search.solution import sudden_jump_value
@@ -32,7 +32,7 @@ REACHABLE = {
 }
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [n for n in BUILT_IN if not load_system(n).feedback.particles])
 def test_shipped_optima_are_optima_and_particles_confirm_them(name):
     system = load_system(name)
     found = theory.best_protocol(system)
@@ -80,13 +80,17 @@ def test_a_cycle_that_repeats_itself_is_reduced_to_one_turn():
 
 @pytest.mark.parametrize(("name", "least"), [("ActiveBrownian", 5.4188), ("ActiveOU", 1.3306)])
 def test_the_best_holds_a_hair_away_from_the_defaults(name, least, monkeypatch):
-    """The Lorentz protocol and further waves only add starts, and take most of the time here."""
+    """The Lorentz protocol and random ones only add starts, and take most of the time here."""
 
     def skipped(self):
         raise NumericalError("Skipped.")
 
     monkeypatch.setattr(references.References, "lorentz", skipped)
-    monkeypatch.setattr(plan, "_SLOW", dataclasses.replace(plan._SLOW, work=0, simple=0))
+    monkeypatch.setattr(
+        plan, "_SLOW", dataclasses.replace(plan._SLOW, work=0, simple=0, finalists=1)
+    )
+    monkeypatch.setattr(best.Search, "_random", lambda *_: [])
+    monkeypatch.setattr(best.Search, "_follow_leader", lambda _: None)
     assert theory.best_protocol(load_system(name, kT=1.001)).played >= least
 
 

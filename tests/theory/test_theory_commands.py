@@ -23,7 +23,7 @@ def test_what_solve_writes_evaluates_to_what_it_states(command):
     for name in ("lorentz", "best", "best_free_period"):
         result = command("evaluate", "F1Motor", f"out/{name}.csv")
         assert result["value"] == pytest.approx(solved[name]["played"], abs=1e-7)
-    assert list(result["ledger"]) == ["w_out", "w_nc", "q_out", "w_rev", "q_ex", "q_hk"]
+    assert list(result["ledger"])[:6] == ["w_out", "w_nc", "q_out", "w_rev", "q_ex", "q_hk"]
     words = "evaluate F1Motor out/best.csv --backend particles --particles 5000 --work-out w.csv"
     sampled = command(*words.split())
     assert_within_errors(sampled["value"], sampled["stderr"], solved["best"]["played"], 0.003)

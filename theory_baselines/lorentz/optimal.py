@@ -82,6 +82,8 @@ def obstacle(system: System) -> str | None:
     """Why the system has no Lorentz protocol, if it has none."""
     if reason := geometry_obstacle(system) or objective_obstacle(system):
         return reason
+    if system.controls.is_switch.any():
+        return f"{system.name} has a switch, which no smooth Lorentz curve can follow."
     if (weight := system.objective.without_heat[0]) <= 0:
         return (
             f"The objective's w_out − q_out is {weight:g}, so excess heat costs nothing and the "

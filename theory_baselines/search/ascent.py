@@ -63,6 +63,7 @@ class Leg:
         accuracy: Of its grid.
         joined: See `WarmOrbit`. With 0 every periodic state is solved exactly.
         work: The most that it does. See `Optimum.work`.
+        held: For each control, whether it stays as it is. By default none does.
     """
 
     iterations: int
@@ -70,6 +71,7 @@ class Leg:
     accuracy: Accuracy
     joined: float = 0.03
     work: float = math.inf
+    held: tuple[bool, ...] = (False,)
 
 
 def smoothed(system: System, rows: Array) -> Array:
@@ -183,9 +185,12 @@ class _Ascent:
         def loss(flat: Array) -> tuple[float, Array]:
             nonlocal latest
             free = origin + stride * smoothed(system, flat.reshape(origin.shape))
-            protocol = Protocol(within_bounds(system, allowed.fold(free)), self._protocol.durations)
+            controls = within_bounds(system, allowed.fold(free))
+            controls = np.where(self._leg.held, self._protocol.controls, controls)
+            protocol = Protocol(controls, self._protocol.durations)
             latest = protocol, (slope := self._played(protocol))
             gradient = stride * smoothed(system, allowed.fold_gradient(free, slope.gradient))
+            gradient *= np.logical_not(self._leg.held)
             return (baseline - slope.value) / unit, -gradient.ravel() / unit
 
         def after_iteration(intermediate_result: OptimizeResult) -> None:

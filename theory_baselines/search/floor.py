@@ -1,5 +1,7 @@
 """The best constant action: what an agent gets without learning anything about time or state."""
 
+import math
+
 import numpy as np
 from scipy.optimize import minimize
 
@@ -13,6 +15,7 @@ from lorentz_gym.theory_baselines.search.simple import rough_value
 
 _SPREAD = 4  # trial controls for each control that the system has
 _POLISHED = 2  # of the trials
+_MOST_CHOICES = 512  # of switches, up to which all are tried
 _PLAYS = 10  # of particles for each control, in polishing
 
 
@@ -35,9 +38,11 @@ def best_constant(system: System, progress: Progress = silent) -> Array:
         progress("best constant action")
         return rough_value(system, Protocol([control], system.duration))
 
+    if allowed.choices and math.prod(allowed.choices) <= _MOST_CHOICES:
+        return max(allowed.chosen(np.array(list(np.ndindex(allowed.choices)))), key=value)
     ranked = sorted(trials, key=value, reverse=True)
     if system.has_density:
-        return max((_climbed(system, control) for control in ranked[:_POLISHED]), key=value)
+        return max((allowed.snap(_climbed(system, c)) for c in ranked[:_POLISHED]), key=value)
     # Every play has the same noise, so the value is a smooth function of the control.
     result = minimize(
         lambda action: -value(allowed.from_action(action)),

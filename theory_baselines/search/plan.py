@@ -46,7 +46,7 @@ _FAST = Plan(
 _SLOW = Plan(
     scout=Leg(iterations=60, gain=1e-2, accuracy=COARSE, joined=0.1, work=8),
     contend=Leg(iterations=60, gain=4e-4, accuracy=_MEDIUM, joined=0.1),
-    polish=Leg(iterations=150, gain=1e-4, accuracy=_MEDIUM),
+    polish=Leg(iterations=150, gain=1e-5, accuracy=_MEDIUM),
     simple=2,
     finalists=2,
     most_starts=12,

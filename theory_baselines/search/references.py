@@ -27,6 +27,7 @@ from lorentz_gym.theory_baselines.search.plan import plan_for
 from lorentz_gym.theory_baselines.search.simple import Candidate, candidates, rough_value
 from lorentz_gym.theory_baselines.search.stakes import Stakes
 from lorentz_gym.theory_baselines.search.store import Record
+from lorentz_gym.theory_baselines.search.switches import with_switches
 
 Memory = Callable[[System, str, Callable[[], Record]], Record]
 _SHIPPED_STARTS = 2
@@ -58,6 +59,7 @@ class References:
         seed: int = 0,
     ) -> None:
         self._system, self._memory, self._progress = system, memory, progress
+        self._relaxed = system.relaxed  # on which all climbing is done
         self._starts, self._aided, self._effort, self._seed = starts, aided, effort, seed
 
     def floor(self) -> Record:
@@ -79,7 +81,7 @@ class References:
 
         def compute() -> Record:
             jump = Protocol([system.last_control], system.duration)
-            result = evaluate_protocol(_widened(system), jump, split=False)
+            result = evaluate_protocol(_widened(self._relaxed), jump, split=False)
             entry = {"played": result.value, "stderr": result.stderr, "converged": True}
             return {"controls": [system.last_control.tolist()] * system.steps} | entry
 
@@ -198,15 +200,22 @@ class References:
 
     def _stakes(self) -> Stakes:
         idle = self._optional(self.sudden_jump if self._system.is_transition else self.floor)
-        return Stakes(self._system, idle[0]["played"] if idle else 0.0)
+        return Stakes(self._relaxed, idle[0]["played"] if idle else 0.0)
 
     def _confirmed(self, found: Found, others: Sequence[Record]) -> Record:
         """Play the winner on fine grids. It must hold there, and beat the `others`."""
         stakes, optimum, hits = self._stakes(), found.optimum, found.hits
+        switched = self._relaxed is not self._system
+        if switched:
+            optimum = with_switches(self._system, stakes, optimum, self._progress)
         best = self._play(optimum.protocol, optimum.converged)
         rival = max(others, key=lambda other: other["played"], default=best)
         beaten = not stakes.same(best["played"], rival["played"])
-        if self._system.has_density and (beaten or not stakes.same(best["played"], optimum.value)):
+        if (
+            self._system.has_density
+            and not switched
+            and (beaten or not stakes.same(best["played"], optimum.value))
+        ):
             start = self._protocol(rival) if beaten else optimum.protocol
             leg = dataclasses.replace(plan_for(self._system).polish, accuracy=STANDARD)
             again = ascend(stakes, start, leg, tick=lambda: self._progress("polishing again"))

@@ -7,6 +7,7 @@ from typing import Any
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.results import Result
+from lorentz_gym.theory_baselines.feedback.optimum import FeedbackOptimum
 from lorentz_gym.theory_baselines.lorentz.curves import Curve
 
 
@@ -74,6 +75,7 @@ class Solution(Result):
         best: The best known protocol of the system's own steps.
         best_free_period: The best known engine of any number of steps, if it was asked for.
         floor: The value of the best constant action.
+        feedback: The optimum for an agent that watches a few particles, if that was asked for.
         failures: For each of these names that could not be computed, the reason.
         system: The system that was solved.
     """
@@ -86,8 +88,10 @@ class Solution(Result):
     floor: float | None = None
     failures: Mapping[str, str] = field(default_factory=dict, repr=False)
     system: System | None = field(default=None, repr=False)
+    feedback: FeedbackOptimum | None = None
 
     def summary(self) -> dict[str, Any]:
         """Each reference's value, by name."""
         values = {name: getattr(part, "played", part) for name, part in super().summary().items()}
+        values |= {"feedback": self.feedback.value} if self.feedback else {}
         return values | dict.fromkeys(self.failures, "failed")

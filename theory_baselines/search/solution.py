@@ -1,5 +1,6 @@
 """All the reference figures of a system. Every value comes from playing a protocol."""
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -7,11 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lorentz_gym.physics.catalog import SystemLike, load_system
+from lorentz_gym.physics.density.fitting import ROUGH, representation_for
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.protocol_file import read_protocol
 from lorentz_gym.physics.system import System
-from lorentz_gym.runtime.errors import InputError, LorentzGymError
+from lorentz_gym.physics.workload import announce
+from lorentz_gym.runtime.errors import InputError, LorentzGymError, require_count
 from lorentz_gym.runtime.progress import Progress, silent
+from lorentz_gym.theory_baselines.feedback.optimum import feedback_optimum
 from lorentz_gym.theory_baselines.lorentz.curves import Curve
 from lorentz_gym.theory_baselines.lorentz.optimal import obstacle
 from lorentz_gym.theory_baselines.search.bounds import bound
@@ -20,6 +24,7 @@ from lorentz_gym.theory_baselines.search.results import Best, Lorentz, Played, S
 from lorentz_gym.theory_baselines.search.store import Record, cached
 
 Part = TypeVar("Part")
+_PLAYS = 400  # of a protocol on the grid for all controls: at least that is what a search costs
 
 
 def solve(
@@ -27,6 +32,7 @@ def solve(
     *,
     free_period: bool = False,
     starts: Iterable[Any] = (),
+    particles: int | None = None,
     progress: Progress = silent,
 ) -> Solution:
     """All the references of a system. If one cannot be computed, the others are still given.
@@ -35,6 +41,8 @@ def solve(
         system: A system, or its name or path.
         free_period: Whether to add the best engine over all numbers of steps.
         starts: Further starts for the search, as `best_protocol` takes them.
+        particles: Add the optimum for an agent that watches so many. By default that is done if
+            the system has a feedback table.
         progress: Called with a line of text on what the solvers are doing.
 
     Returns:
@@ -53,6 +61,10 @@ def solve(
     given, errors = _protocols(loaded, starts), dict[str, LorentzGymError]()
     if free_period:
         _require_engine(loaded)
+    watched = (
+        loaded.feedback.particles if particles is None else require_count("particles", particles)
+    )
+    _announce_search(loaded)
 
     def attempt(name: str, compute: Callable[[], Part], wanted: bool = True) -> Part | None:
         try:
@@ -80,6 +92,9 @@ def solve(
             "best_free_period", lambda: best_of(True), free_period and bool(best)
         ),
         floor=attempt("floor", lambda: floor_protocol(loaded, progress=progress).played),
+        feedback=attempt(
+            "feedback", lambda: feedback_optimum(loaded, watched, progress=progress), bool(watched)
+        ),
         failures={name: str(error) for name, error in errors.items()},
         system=loaded,
     )
@@ -187,6 +202,14 @@ def sudden_jump_value(system: System) -> float:
 def _played(system: System, record: Record) -> Played:
     protocol = Protocol(record["controls"], system.dt)
     return Played(protocol, record["played"], record["stderr"], record["converged"])
+
+
+def _announce_search(system: System) -> None:
+    if system.has_density:
+        with contextlib.suppress(LorentzGymError):
+            seconds = representation_for(system, accuracy=ROUGH).step_seconds * system.steps
+            advice = "Fewer steps, or narrower bounds, are quicker."
+            announce(_PLAYS * seconds, f"Solving {system.name}", advice)
 
 
 def _require_engine(system: System) -> None:

@@ -20,7 +20,7 @@ from lorentz_gym.agents.learners.first_guess import (
 )
 from lorentz_gym.agents.learners.learner import layers_of, load_parts, save_parts, set_layers
 from lorentz_gym.agents.learners.settings import ActorCriticSettings, PPOSettings, SACSettings
-from lorentz_gym.agents.scoring.policies import NetworkPolicy
+from lorentz_gym.agents.scoring.policies import NetworkPolicy, output_for
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
@@ -116,6 +116,9 @@ class PPOLearner(_ActorCritic):
         )
         actor = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
         super().__init__(model, actor, settings, seed, steps_per_update=rollout)
+        self._output = output_for(system)
+        if system.controls.choices:
+            return
         model.policy.log_std.requires_grad_(False)
         if system.is_transition:
             _hold_first_control(model.policy.action_net, system)
@@ -126,14 +129,15 @@ class PPOLearner(_ActorCritic):
     def update(self) -> None:
         # Exploring costs work, so a learned spread collapses long before the mean is learned.
         fallen = self._settings.log_std_drop * self.steps / self._settings.total_steps
-        self.model.policy.log_std.data.fill_(self._settings.log_std_init - fallen)
+        if hasattr(self.model.policy, "log_std"):  # a choice among switches has none
+            self.model.policy.log_std.data.fill_(self._settings.log_std_init - fallen)
         super().update()
 
     def _parts(self) -> dict[str, Any]:
         return super()._parts() | {"optimiser": self.model.policy.optimizer}
 
     def policy(self) -> NetworkPolicy:
-        return NetworkPolicy(layers_of(self._actor))
+        return NetworkPolicy(layers_of(self._actor), output=self._output)
 
 
 def _first_guess(

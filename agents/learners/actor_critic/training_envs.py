@@ -37,7 +37,7 @@ class TrainingEnvs(SB3VecEnv):
         self._baseline_weight = settings.energy_baseline * system.objective.w_out
         self._is_engine, self._mean_reward = not system.is_transition, 0.0
         self._same_ball = system.controls.same_ball
-        self._overshoot_cost = settings.overshoot_cost * system.kT
+        self._overshoot_cost = settings.overshoot_cost * system.kT * (not system.controls.choices)
         self._averaging_rate = 1 / (_AVERAGED_CYCLES * system.steps)
         self._energies = np.zeros(settings.envs)
 
@@ -51,8 +51,9 @@ class TrainingEnvs(SB3VecEnv):
         energies = np.array([info["energy"] for info in infos])
         later = energies if self._is_engine else energies * ~dones
         rewards = rewards + self._baseline_weight * (self._gamma * later - self._energies)
-        reach = np.sqrt(np.square(self._actions) @ self._same_ball)
-        rewards -= self._overshoot_cost * np.square(np.maximum(reach - 1, 0)).mean(1)
+        if self._overshoot_cost:
+            reach = np.sqrt(np.square(self._actions) @ self._same_ball)
+            rewards -= self._overshoot_cost * np.square(np.maximum(reach - 1, 0)).mean(1)
         self._energies = energies
         for member in np.flatnonzero(dones):
             self._energies[member] = self.reset_infos[member]["energy"]

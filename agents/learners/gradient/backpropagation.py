@@ -75,6 +75,7 @@ class Backpropagation:
         self._step, start = 0, torch.tensor(self._system.start)
         self._action = (start - self._centre) / self._radius
         self._readings = self._simulator.advance(start, 0.0)
+        self._unseen = [self._readings] * self._system.feedback.delay
 
     def _act(self, weights: Sequence[Tensor]) -> Tensor:
         """Take one step, and return the network's output before it is brought within bounds."""
@@ -84,7 +85,8 @@ class Backpropagation:
             phase = 2 * np.pi * self.pace * self._step / self._system.steps
             signal = torch.tensor([np.cos(phase), np.sin(phase)])
         if self._task.observation == "moments":
-            signal = torch.cat([self._readings[self._moments], self._action, signal])
+            shown, *self._unseen = *self._unseen, self._readings
+            signal = torch.cat([shown[self._moments], self._action, signal])
             signal = signal.clamp(-OBSERVATION_LIMIT, OBSERVATION_LIMIT)
         self._observations.append(signal.detach())
         signal = signal.to(self.dtype).to(self._device)
@@ -96,6 +98,9 @@ class Backpropagation:
         action = output.clamp(-1, 1)
         self._action = action * (self._same_ball @ action.square()).clamp(min=1).rsqrt()
         control = torch.addcmul(self._centre, self._radius, self._action)
+        if self._system.controls.is_switch.any():  # its gradient passes as if it were not rounded
+            snapped = self._system.controls.snap(control.detach().numpy())
+            control = control + (torch.from_numpy(snapped) - control).detach()
         self._readings = self._simulator.advance(control, self._system.dt)
         self._step += 1
         return output
@@ -157,6 +162,7 @@ class Backpropagation:
                 clock_weights.copy_(before)
         self._simulator.cut(self._centre + self._radius * (outputs / reach).detach())
         self._readings, self._action = self._readings.detach(), self._action.detach()
+        self._unseen = [readings.detach() for readings in self._unseen]
         latest = rewards.detach().mean().item()
         if self.mean_reward == -np.inf:
             self.mean_reward = latest

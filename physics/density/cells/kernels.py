@@ -20,13 +20,14 @@ import math
 
 import numpy as np
 
+from lorentz_gym.physics.density.cells.vector_lines import DOWN, UP, factor, solve
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.compiler import entry_point, summing
 
 # The two cells' widths, μ or 0 at a wall, and the force's work on each half of the link.
 WIDTH, NEXT_WIDTH, MOBILITY, WORK, NEXT_WORK = range(5)
-# A link's two rates, and the slopes of its log resistance by the four energies that set it.
-UP, DOWN, BY_CELL, BY_FACE, BY_NEXT_FACE, BY_NEXT = range(6)
+# After a link's two rates come the slopes of its log resistance by the four energies that set it.
+BY_CELL, BY_FACE, BY_NEXT_FACE, BY_NEXT = range(2, 6)
 ENERGY, FACES = 0, 2
 _MESH = "i8[:, ::1], i8[::1], f8[:, :, ::1], f8[::1]"
 _STEPS = "f8[:, ::1], f8[:, :, ::1], f8[::1], i8[::1]"
@@ -82,71 +83,6 @@ def link_rates(
 
 
 @summing
-def _factor(rates: Array, lanes: int, step: float, factors: Array) -> None:
-    """Eliminate along each line, towards its last cell. No pivot takes a subtraction.
-
-    Rows of `factors`: the inverse pivot, and the shares that go to the next cell, go to the last,
-    come from the next and come from the last.
-    """
-    n = rates.shape[1]
-    last = n - lanes
-    for lane in range(lanes):
-        stay = last_stay = 1.0
-        to_last, from_last = step * rates[DOWN, last + lane], step * rates[UP, last + lane]
-        for k in range(lane, last, lanes):
-            up, down = step * rates[UP, k], step * rates[DOWN, k]
-            if k + lanes >= last:
-                to_last, from_last, up, down = to_last + up, from_last + down, 0.0, 0.0
-            inverse = 1 / (stay + up + to_last)
-            factors[0, k], factors[1, k], factors[2, k] = inverse, up * inverse, to_last * inverse
-            factors[3, k], factors[4, k] = down * inverse, from_last * inverse
-            last_stay += factors[4, k] * stay
-            stay = 1 + factors[3, k] * stay
-            # Numbers that fade to nothing would turn subnormal, and slow.
-            to_last = factors[3, k] * to_last if to_last > 1e-100 else 0.0
-            from_last = factors[1, k] * from_last if from_last > 1e-100 else 0.0
-        factors[0, last + lane] = 1 / last_stay
-
-
-@summing
-def _solve(factors: Array, lanes: int, transposed: bool, x: Array) -> None:
-    """x ← R x, or Rᵀ x."""
-    out, back = (3, 1) if transposed else (1, 3)
-    inverse, last = factors[0], x.size - lanes
-    to_next, to_last, from_next, from_last = (
-        factors[out],
-        factors[out + 1],
-        factors[back],
-        factors[back + 1],
-    )
-    if lanes == 1:
-        carried, end = 0.0, x[last]
-        for k in range(last):
-            value = x[k] + carried
-            x[k], carried, end = value, to_next[k] * value, end + to_last[k] * value
-        value = x[last] = end = end * inverse[last]
-        for k in range(last - 1, -1, -1):
-            at = np.uint64(k)
-            x[at] = value = from_next[at] * value + (inverse[at] * x[at] + from_last[at] * end)
-        return
-    ends = x[last:]
-    for first in range(0, last, lanes):
-        line, following = x[first:], x[first + lanes :]
-        onward, around = to_next[first:], to_last[first:]
-        for i in range(lanes):
-            following[i] += onward[i] * line[i]
-        for i in range(lanes):
-            ends[i] += around[i] * line[i]
-    for i in range(lanes):
-        ends[i] *= inverse[last + i]
-    for first in range(last - lanes, -1, -lanes):
-        line, following = x[first:], x[first + lanes :]
-        own, onward, around = inverse[first:], from_next[first:], from_last[first:]
-        for i in range(lanes):
-            line[i] = own[i] * line[i] + onward[i] * following[i] + around[i] * ends[i]
-
-
-@summing
 def _kT(fields: Array, temperatures: Array, offset: int, axis: int) -> float:
     row = FACES + 2 * temperatures.size
     return fields[row, offset + axis] if len(fields) > row else temperatures[axis]
@@ -198,7 +134,7 @@ def _prepare(
             fields[low + 1],
             own[:6],
         )
-        _factor(own[:6], across, step, own[6:11])
+        factor(own[:6], across, step, own[6:11])
         for k in range(n):
             own[11, k] = 0.0
 
@@ -224,7 +160,7 @@ def _sweep(
             earlier = terms[stage - 1]
             for i in range(n):
                 term[i] = earlier[i]
-        _solve(work[6:11], lanes, False, term)
+        solve(work[6:11], lanes, False, term)
         for i in range(n):
             total[i] += weight * term[i]
             occupation[i] += share * term[i]
@@ -315,7 +251,7 @@ def _sweep_back(
         weight, share = scheme[0, stage], scheme[1, stage]
         for i in range(n):
             adjoint[i] += weight * later[i] + share * gain[i]
-        _solve(work[6:11], lanes, True, adjoint)
+        solve(work[6:11], lanes, True, adjoint)
         if slopes.size:
             term, up, down, mean = terms[stage], slopes[0], slopes[1], slopes[2]
             next_term, next_adjoint = term[lanes:], adjoint[lanes:]

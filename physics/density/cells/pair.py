@@ -192,10 +192,11 @@ class Cells(Representation):
         last_gradient: Array,
         *,
         to_fields: bool = True,
+        only: Part | None = None,
     ) -> tuple[Array, Array]:
         gradient = np.array(last_gradient, dtype=float)
         field_gradient = np.zeros(fields.shape if to_fields else (0, 0, 0))
-        for part in self.parts:
+        for part in self.parts if only is None else [only]:
             arguments = self._call(part, fields, durations)
             kernels().pull_back(*arguments, states, energy_gradient, gradient, field_gradient)
         return gradient, field_gradient

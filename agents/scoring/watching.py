@@ -1,0 +1,70 @@
+"""Measure a policy that watches one or two particles, closely enough to compare it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lorentz_gym.agents.scoring.evaluation import Playing
+from lorentz_gym.agents.scoring.scale import Estimate, Scale
+from lorentz_gym.physics.ledger import Ledger
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.progress import Progress
+from lorentz_gym.theory_baselines import FeedbackOptimum
+
+WANTED = 0.0024  # the standard error of the score
+_MOST_ROUNDS = 48
+_OTHER_SEEDS = 2**20  # apart from those that users give
+
+
+def sharpened(
+    first: Playing,
+    again: Callable[[int], Playing],
+    optimum: FeedbackOptimum,
+    scale: Scale,
+    progress: Progress,
+) -> Playing:
+    """`first`, with the value of as many further rounds as it takes. `again` plays a seed."""
+    wanted, rounds = WANTED * abs(scale.best.value - scale.idle.value), [first]
+    estimates = [_estimate(first, optimum)]
+    while True:
+        shares = np.array([playing.episodes for playing in rounds]) / sum(
+            p.episodes for p in rounds
+        )
+        values, errors = np.array(estimates).T
+        value, stderr = float(shares @ values), float(np.linalg.norm(shares * errors))
+        if stderr <= wanted or len(rounds) > _MOST_ROUNDS:
+            break
+        progress(f"scoring: {value:.5g} ± {stderr:.2g}")
+        playing = again(_OTHER_SEEDS * len(rounds))
+        estimates.append(_estimate(playing, optimum))
+        rounds.append(dataclasses.replace(playing, trajectory=None))
+    evaluation = dataclasses.replace(first.evaluation, value=value, stderr=stderr)
+    if not optimum.shortfalls.size:
+        evaluation = dataclasses.replace(evaluation, ledger=_mean_ledger(rounds, shares))
+    return dataclasses.replace(first, evaluation=evaluation)
+
+
+def _mean_ledger(rounds: list[Playing], shares: Array) -> Ledger:
+    ledgers = [vars(playing.evaluation.ledger) for playing in rounds]
+    known = [name for name, energy in ledgers[0].items() if energy is not None]
+    means = {name: float(shares @ [ledger[name] for ledger in ledgers]) for name in known}
+    return dataclasses.replace(rounds[-1].evaluation.ledger, **means)
+
+
+def _estimate(playing: Playing, optimum: FeedbackOptimum) -> Estimate:
+    """An engine's value is the optimum less the mean shortfall of its actions.
+
+    That has far less noise than the reward, and is used where the shortfalls are tabulated.
+    """
+    steps, system = playing.trajectory, playing.conditions.system
+    if steps is None or system.is_transition:
+        return Estimate(playing.evaluation.value, playing.evaluation.stderr)
+    # Noise outweighs what the ends of whole, settled cycles add, so even weights serve best.
+    if optimum.shortfalls.size:
+        rows = zip(steps.seen, steps.controls, strict=True)
+        values = optimum.value - np.mean([optimum.losses(*row) for row in rows], 0) / system.dt
+    else:
+        values = system.objective.of(*steps.energies.mean(0)) / system.dt
+    return Estimate(float(values.mean()), values.std(ddof=1) / math.sqrt(len(values)))

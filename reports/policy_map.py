@@ -1,0 +1,72 @@
+"""Draw a policy that watches a few particles, over the optimal one."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lorentz_gym.envs.episodes import Episodes
+from lorentz_gym.envs.rendering import wrapped
+from lorentz_gym.envs.step_count import STEP_COUNT
+from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.system import System
+from lorentz_gym.reports.figures import new_figure
+from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.theory_baselines import FeedbackOptimum
+from lorentz_gym.theory_baselines.feedback.policy import watched_positions
+
+_EPISODES = 3000
+
+
+def _decisions(system: System, optimum: FeedbackOptimum, policy: Any) -> tuple[Array, Array]:
+    """The positions that many episodes show at one step, and the controls then chosen."""
+    episodes, state = Episodes(Task(system), "particles", _EPISODES, optimum.particles), None
+    episodes.reset(episodes.everyone, np.random.default_rng(0).spawn(_EPISODES))
+    with STEP_COUNT.paused():
+        for _ in range(system.steps // 2 + 1 if system.is_transition else 2 * system.steps):
+            seen = episodes.observations.copy()
+            actions, state = policy.predict(seen, state)
+            episodes.step(
+                episodes.everyone, episodes.checked_actions(actions, episodes.action_shape)
+            )
+    particles = optimum.table.particles
+    points = watched_positions(system, particles, seen)
+    points = points if particles == 2 else wrapped(system, points.T).T
+    return points, system.controls.from_action(episodes.actions)
+
+
+def policy_map(system: System, optimum: FeedbackOptimum, label: str, policy: Any) -> Figure:
+    """Each control against the position that was seen. With two numbers of state, side by side."""
+    played = {"optimum": optimum, label: policy}
+    found = {name: _decisions(system, optimum, each) for name, each in played.items()}
+    names, flat = system.controls.names, optimum.table.particles * system.dimension == 1
+    if flat:
+        figure, panels = new_figure(1, len(names), 3.2)
+        for index, axes in enumerate(panels):
+            for (name, (points, controls)), look in zip(found.items(), ("0.7", "C1"), strict=True):
+                size = 7 if name == "optimum" else 1.5
+                axes.plot(
+                    points[:, 0], controls[:, index], ".", color=look, markersize=size, label=name
+                )
+            axes.set(xlabel=f"{system.coordinates[0]} as seen", ylabel=names[index])
+        panels[0].legend(frameon=False)
+        return figure
+    figure, panels = new_figure(len(names), 2, 3.8)
+    labels = [
+        f"{name}{'₁₂'[k] * (optimum.table.particles - 1)}"
+        for k in range(optimum.table.particles)
+        for name in system.coordinates
+    ]
+    centre, radius = system.controls.centre, system.controls.radius
+    for index, row in enumerate(panels.reshape(-1, 2)):
+        for axes, (name, (points, controls)) in zip(row, found.items(), strict=True):
+            points = (
+                np.vstack([points, points[:, ::-1]]) if optimum.table.particles == 2 else points
+            )
+            limits = {"vmin": centre[index] - radius[index], "vmax": centre[index] + radius[index]}
+            dots = axes.scatter(
+                *points.T, c=np.resize(controls[:, index], len(points)), s=4, **limits
+            )
+            axes.set(title=name, xlabel=labels[0], ylabel=labels[1])
+        figure.colorbar(dots, ax=row, label=names[index])
+    return figure
