@@ -5,13 +5,16 @@ BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
 SETUP := pyproject.toml constraints.txt
 
-.PHONY: train test lint docs lowest benchmark invariance optima leaderboard clients
+.PHONY: train test test-slow lint docs lowest benchmark invariance optima leaderboard clients
 
 train: .venv/.base
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: .venv/.dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -75,7 +75,9 @@ class Greedy:
 
 def greed() -> Figure:
     system = load_system("FlashingRatchet")
-    return policy_map(system, theory.feedback_optimum(system), "greedy", Greedy())
+    return policy_map(
+        system, theory.feedback_optimum(system), "on if the force is forwards", Greedy()
+    )
 
 
 if __name__ == "__main__":

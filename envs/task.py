@@ -71,5 +71,5 @@ class Task:
 
     def action_space(self) -> Any:
         if choices := self.system.controls.choices:
-            return Discrete(choices[0]) if len(choices) == 1 else MultiDiscrete(choices)
+            return Discrete(choices[0]) if len(choices) == 1 else MultiDiscrete([*choices])
         return Box(-1, 1, self.system.start.shape, np.float32)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import pytest
 
 from lorentz_gym import Protocol, System
 from lorentz_gym.physics.particles.vector_noise import BLOCK, fill_normal, seed_streams
@@ -84,3 +85,8 @@ def normals(seed, blocks):
     out = np.empty((blocks, BLOCK), np.float32)
     fill_blocks(seed_streams(np.random.default_rng(seed)), out)
     return out.astype(float)
+
+
+def slow_but(names, *quick):
+    """Parameters of which only the `quick` ones run by default."""
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]

@@ -54,6 +54,7 @@ with loopback_ray(cpus=1) as address:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.slow
 def test_a_sweep_on_ray_survives_a_dead_worker_and_saves_on_ctrl_c(tmp_path):
     printed = python("-c", ON_RAY, cwd=tmp_path)
     assert printed.startswith("127.0.0.1:") and "1 of 1 jobs finished" in printed

@@ -14,7 +14,7 @@ from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.theory_baselines import feedback_optimum
 from lorentz_gym.theory_baselines.search import solution
-from support import CASES, EXAMPLES, ODD, assert_within_errors, line_system
+from support import CASES, EXAMPLES, ODD, assert_within_errors, line_system, slow_but
 
 UNTUNED = {"torque": 5, "steps": 72, "kappa_max": 10, **ODD}
 BRIEF = {
@@ -29,7 +29,7 @@ BRIEF = {
     ("agent", "name", "parameters", "settings", "least"),
     [
         ("ppo", "Ring", UNTUNED, {"total_steps": 130_000}, 0.9),
-        ("sac", "Ring", {}, {"total_steps": 20_000}, 0.6),
+        pytest.param("sac", "Ring", {}, {"total_steps": 20_000}, 0.6, marks=pytest.mark.slow),
         ("gradient", "Ring", UNTUNED, {"total_steps": 10_000, "observation": "clock"}, 0.99),
         ("gradient", "RingTransition", ODD, {"total_steps": 5000}, 0.99),
         (
@@ -76,7 +76,7 @@ def briefly_trained(system, agent, folder, monkeypatch, **settings):
     return run
 
 
-@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("source", slow_but(SOURCES, "double well", "sawtooth", "box"))
 def test_each_agent_trains_on_users_systems_without_seeing_the_theory(
     source, tmp_path, monkeypatch
 ):
@@ -115,6 +115,7 @@ def test_a_feedback_task_trains_and_is_reported(name, agent, tmp_path, monkeypat
     assert "Policy" in write_run_report(load_run(tmp_path)).page.read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_faster_clock_is_given_up_entirely(tmp_path):
     settings = {"total_steps": 9000, "paces": [2], "starts": 1, "horizon": 64}
     run = train(load_system("Ring", steps=126), tmp_path, agent="gradient", settings=settings)

@@ -66,6 +66,7 @@ def test_a_run_is_not_reused_after_a_centre_or_a_scale_changed(tmp_path):
         assert "another centre or scale" in error(**changed)
 
 
+@pytest.mark.slow
 def test_a_dead_workers_job_is_retried_and_a_failed_job_costs_no_other(tmp_path):
     unconfined = line_system("k*x^2", {"force": "9*x"})
     jobs = [

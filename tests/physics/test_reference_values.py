@@ -10,7 +10,7 @@ from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.physics.protocol_shapes import circle as plain_circle
 from lorentz_gym.physics.protocol_shapes import ramp, random_protocols
 from lorentz_gym.theory_baselines import ring_clamp
-from support import EXAMPLES, ODD, assert_within_errors, circle, wave
+from support import EXAMPLES, ODD, assert_within_errors, circle, slow_but, wave
 
 
 def on_density(system, protocol):
@@ -80,11 +80,13 @@ def test_schmiedl_seifert_protocols():
     ("name", "sizes", "power"),
     [("ActiveBrownian", (6, 2), 1.73466), ("ActiveOU", (7, 2.5), 0.19860)],
 )
+@pytest.mark.slow
 def test_active_particles_under_a_travelling_wave(name, sizes, power):
     system = load_system(name)
     assert on_density(system, wave(system, *sizes)).value == pytest.approx(power, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_active_ou_against_fourier_and_hermite_modes_of_the_physical_variables():
     """This pins the power at 0.19842, where the test above allows 0.19860 ± 0.0002."""
     k, n, dt, shift = np.arange(-15, 16), np.arange(60), 0.05, 2 * np.pi / 184
@@ -114,7 +116,9 @@ def assert_back_ends_agree(system, protocol, particles=32_768):
 
 
 @pytest.mark.parametrize("parameters", [{}, ODD], ids=["unit", "odd"])
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize(
+    "name", slow_but(BUILT_IN[:10], "Ring", "Gyrator", "ActiveBrownian", *BUILT_IN[7:])
+)
 def test_particles_agree_with_densities(name, parameters):
     system = load_system(name, **parameters)
     if name.startswith("Active"):

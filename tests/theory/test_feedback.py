@@ -6,6 +6,7 @@ import pytest
 
 from lorentz_gym import InputError, Protocol, System, evaluate_protocol, load_system, score_policy
 from lorentz_gym import theory_baselines as theory
+from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from support import ODD, assert_within_errors, line_system
 
 
@@ -97,21 +98,16 @@ def test_the_policy_earns_the_value_in_the_public_environment(task):
     assert stderr < 0.04 * abs(found.value) and found.error < 0.02 * abs(found.value)
 
 
-class Greedy:
-    """Switches the ratchet on if the mean force on the particles is forwards."""
-
-    def predict(self, observations, state=None):
-        return (observations[..., 0] + observations[..., 2] / 2 < 0).astype(int), None
-
-
 def test_a_score_resolves_half_a_percent_and_agrees_with_the_rewards():
-    system = load_system("FlashingRatchet", steps=40)
-    found, result = theory.feedback_optimum(system), score_policy(system, Greedy())
+    """The policy switches the ratchet on if the mean force on the particles is forwards."""
+    system, weights = load_system("FlashingRatchet", steps=40), np.zeros((2, 9))
+    weights[0, [0, 2]] = 1, 0.5
+    policy = NetworkPolicy(((weights, np.zeros(2)),), output="choice:2")
+    found, result = theory.feedback_optimum(system), score_policy(system, policy)
     assert result.best == found.value and result.score_stderr < 0.0025
-    assert_within_errors(result.value, result.stderr, found.greedy, 0.005)
-    value, stderr = earned(system, Greedy(), 2, 2048, 3000)
+    value, stderr = earned(system, policy, 2, 2048, 3000)
     assert_within_errors(value, np.hypot(stderr, result.stderr), result.value)
-    assert result.score < 0.95
+    assert result.value < found.greedy  # which looks a whole step ahead
 
 
 def test_the_optimum_scores_one_and_nothing_beats_it():

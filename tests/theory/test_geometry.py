@@ -91,6 +91,7 @@ def test_the_ritz_estimate_rises_to_the_metric_where_linear_response_misses_it()
     assert np.abs(theory.linear_response_metric(system, point) - exact).max() > 0.2 * exact.max()
 
 
+@pytest.mark.slow
 def test_the_metric_is_the_sivak_crooks_correlation_of_the_symmetrised_dynamics():
     """Particles move in −kT ln ρ, whose response to γ is carried by two new controls."""
     system, point = load_system("Ring", **ODD), np.array([5.0, 1.0])

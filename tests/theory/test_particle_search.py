@@ -1,6 +1,7 @@
 """The search without a density, on systems whose answer is known from one."""
 
 import numpy as np
+import pytest
 
 from lorentz_gym import ProtocolPolicy, System, evaluate_protocol, load_system, score_policy
 from lorentz_gym import theory_baselines as theory
@@ -10,6 +11,7 @@ from lorentz_gym.theory_baselines.search.stakes import Stakes
 from support import ODD, assert_within_errors
 
 
+@pytest.mark.slow
 def test_stochastic_gradients_reach_an_engines_best_on_the_density():
     system = load_system("F1Motor", steps=24, dt=0.1, barrier=2, kappa_max=4, **ODD)
     found = ParticleSearch(Stakes(system, 0.0)).run(candidates(system))

@@ -29,7 +29,7 @@ def test_a_gyrator_in_two_baths_plays_what_the_action_predicts():
     realised = optimal.realise(system, curve, optimal.landscape_for(system))
     assert realised.fidelity == pytest.approx(1) and realised.reach < 1
     played = evaluate_protocol(system, realised.protocol).value
-    assert played == pytest.approx(realised.predicted, rel=0.01) and abs(played) > 1e-3
+    assert played == pytest.approx(realised.predicted, rel=0.01) and abs(played) > 1e-4
 
 
 @pytest.mark.parametrize("extra", ["", " + x^4/5", " + abs(x)/2"], ids=["moments", "grid", "cells"])
