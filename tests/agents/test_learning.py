@@ -76,7 +76,7 @@ def briefly_trained(system, agent, folder, monkeypatch, **settings):
     return run
 
 
-@pytest.mark.parametrize("source", slow_but(SOURCES, "double well", "sawtooth", "box"))
+@pytest.mark.parametrize("source", slow_but(SOURCES, "double well", "box"))
 def test_each_agent_trains_on_users_systems_without_seeing_the_theory(
     source, tmp_path, monkeypatch
 ):

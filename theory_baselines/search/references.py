@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from lorentz_gym.physics.density.fitting import STANDARD
 from lorentz_gym.physics.evaluation import evaluate_protocol
+from lorentz_gym.physics.particles.scheme import first_scheme
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import LorentzGymError, NumericalError
@@ -30,6 +31,7 @@ from lorentz_gym.theory_baselines.search.store import Record
 from lorentz_gym.theory_baselines.search.switches import with_switches
 
 Memory = Callable[[System, str, Callable[[], Record]], Record]
+_FEWEST_PARTICLES, _MOVES = 2**16, 1e9
 _SHIPPED_STARTS = 2
 _REPLAY = 2e-4  # how closely a shipped protocol must yield its recorded value, relative
 
@@ -81,7 +83,9 @@ class References:
 
         def compute() -> Record:
             jump = Protocol([system.last_control], system.duration)
-            result = evaluate_protocol(_widened(self._relaxed), jump, split=False)
+            result = evaluate_protocol(
+                _widened(self._relaxed), jump, split=False, particles=_particles(system)
+            )
             entry = {"played": result.value, "stderr": result.stderr, "converged": True}
             return {"controls": [system.last_control.tolist()] * system.steps} | entry
 
@@ -244,7 +248,9 @@ class References:
         system = self._system
         self._progress("confirming a value")
         result, limit = (
-            evaluate_protocol(system, protocol, split=False, progress=self._progress),
+            evaluate_protocol(
+                system, protocol, split=False, particles=_particles(system), progress=self._progress
+            ),
             self._limit(),
         )
         if result.value > limit + 5 * result.stderr + 1e-5 * (abs(limit) + system.thermal_value()):
@@ -258,6 +264,15 @@ class References:
             "stderr": result.stderr,
             "converged": bool(converged),
         }
+
+
+def _particles(system: System) -> int:
+    """For a reference without a density. Its error enters every score, so it gets some seconds."""
+    if system.has_density:
+        return _FEWEST_PARTICLES
+    moves = first_scheme(system).substeps(system.duration) + system.steps
+    moves *= system.dimension * (1 if system.is_transition else 8)
+    return int(np.clip(_MOVES / moves, _FEWEST_PARTICLES, 4 * _FEWEST_PARTICLES))
 
 
 def _widened(system: System) -> System:
