@@ -18,3 +18,8 @@ CHECKS = [(kind, [QUICK[(index + 1) % 4]]) for index, kind in enumerate(LINES)] 
 def test_ways_of_writing_a_system_agree(kind, ways):
     for outcome in invariance.outcomes(generated.generated(2, kind), ways):
         assert not outcome.refusal and outcome.excess <= 1, outcome
+
+
+def test_a_cusp_that_a_control_moves_is_not_refused():
+    (outcome,) = invariance.outcomes(generated.generated(1079), ["split row"])
+    assert not outcome.refusal and outcome.excess <= 1

@@ -17,6 +17,7 @@ from lorentz_gym.runtime.errors import InputError
 _SCAN = (1536, 192)  # evenly spread points along an axis, in one and two dimensions
 _CROSSINGS = 24  # lines along an axis in two dimensions
 _MOST_MOVES = 2000  # places to which one protocol may take a jump
+_MOST_KINK_MOVES = 256
 _GRADING = 0.25  # how fast the wanted width of a cell may change with position
 _FEWEST = (24, 10)  # cells across the part of a window that is well filled, at fineness 1
 
@@ -219,7 +220,9 @@ def _breaks(system: System, axis: int, lows: Array, highs: Array, controls: Arra
     if not system.equations.switches:
         return np.empty(0)
     breaks, moving = _fixed_breaks(system, axis)
-    if not moving:
+    # A kink on top of a barrier sets the flux over it, so in a short protocol it gets edges too.
+    few = controls is not None and len(np.unique(controls, axis=0)) <= _MOST_KINK_MOVES
+    if not (moving or (few and system.dimension == 1 and system.equations.has_moving_kink)):
         return breaks
     if controls is None:
         raise moving_jump_error(system)
