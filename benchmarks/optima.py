@@ -82,6 +82,8 @@ def unaided() -> Iterator[Row]:
     """`solve`'s search without what ships: its share of the shipped value, and its seconds."""
     yield "system", "share of the shipped value", "hits / starts", "seconds", "target"
     for system in map(load_system, BUILT_IN):
+        if system.feedback.particles:
+            continue
         floor_protocol(system), afresh(system).baseline()  # which warm the kernels
         began, found = time.perf_counter(), afresh(system).best()
         seconds, target = time.perf_counter() - began, 10 if has_fast_density(system) else 180

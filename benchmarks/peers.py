@@ -41,7 +41,7 @@ class Formulas:
         self.rates = compiled([*equations.drift, equations.input_power])
         self.observed = compiled([equations.potential, *equations.moments])
         self.noisy = np.flatnonzero(system.most_diffusions).tolist()
-        self.spreads = compiled([sympy.sqrt(2 * equations.axes[i].diffusion) for i in self.noisy])
+        self.spreads = compiled([(2.0 * equations.axes[i].diffusion) ** 0.5 for i in self.noisy])
 
     def heun(
         self, x: list[Any], w_nc: Any, controls: Any, normals: Any, h: float

@@ -55,7 +55,7 @@ def _disagreement(steps: dict[str, Step], rows: np.ndarray) -> float:
         float(
             (
                 np.abs(theirs.mean(1) - ours.mean(1))
-                / np.sqrt((theirs.var(1) + ours.var(1)) / (ENVS - 1))
+                / np.sqrt((theirs.var(1) + ours.var(1) + 1e-30) / (ENVS - 1))
             ).max()
         )
         for theirs in totals.values()
