@@ -76,7 +76,7 @@ def against_peers() -> Iterator[Row]:
     for source, target in SYSTEMS.items():
         system = load_system(source)  # a transition is made long, since no peer ever resets
         envs: Any = batch(system, **({"steps": 10**5} if system.is_transition else {}))
-        substeps = envs.substeps
+        envs._episodes.ensembles.substeps = substeps = batch(system, 1).substeps
         rows = np.repeat(circle(system, 0.6).controls[:, None], ENVS, axis=1)
         steps = {name: peer(system, ENVS, PARTICLES, substeps) for name, peer in PEERS.items()}
         steps["ours"] = _ours(envs)
