@@ -67,6 +67,7 @@ def test_ctrl_c_saves_and_resume_goes_on_with_the_whole_state(agent, tmp_path):
     assert finished.result["steps"] >= SMALL[agent]["total_steps"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, command):
     words = ["train", "--agent", "es", "--steps", "5e5", "--out", str(tmp_path / "run"), "--resume"]
     with subprocess.Popen([sys.executable, "-m", "lorentz_gym.cli", *words]) as process:

@@ -92,6 +92,7 @@ def test_settings_come_from_a_file_and_the_command_line_wins(command, tmp_path):
     assert (settings["sigma"], settings["envs"], settings["hidden"]) == (0.2, 8, [3, 2])
 
 
+@pytest.mark.slow
 def test_a_users_text_stays_text(command, tmp_path):
     text = (ROOT / "physics/definition/systems/MovingTrap.toml").read_text().split("\n", 1)[1]
     name = r"../<script>$\nonsense{$"

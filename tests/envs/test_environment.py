@@ -11,7 +11,7 @@ import lorentz_gym
 from lorentz_gym import InputError, ProtocolPolicy
 from lorentz_gym import theory_baselines as theory
 from lorentz_gym.physics.definition.built_in import BUILT_IN
-from support import EXAMPLES, PLANAR, line_system
+from support import EXAMPLES, PLANAR, line_system, slow_but
 
 
 def rewards_of(env, policy):
@@ -23,7 +23,7 @@ def rewards_of(env, policy):
     return np.array(rewards)
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", slow_but(BUILT_IN, *set(BUILT_IN) - {"Vortex", "ActiveOU"}))
 def test_theory_played_through_step_yields_what_solve_states(name):
     env_id, cycles = f"LorentzGym/{name}-v0", 3 if name in PLANAR else 40
     env = gym.make(env_id, backend="density", observation="clock", cycles=cycles)

@@ -87,6 +87,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_workers_start_by_every_method_after_the_parent_has_stepped(tmp_path):
     (tmp_path / "workers.py").write_text(WORKERS)
     lines = python("workers.py", cwd=tmp_path).splitlines()

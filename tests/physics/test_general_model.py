@@ -49,7 +49,7 @@ def test_the_steady_gyrator_lifts_its_load():
 
 @pytest.mark.parametrize(("name", "carnot"), [("HeatEngine", 3 / 4), ("ThermalGyrator", 7 / 8)])
 def test_no_cycle_beats_carnot(name, carnot):
-    system = load_system(name, **ODD, dt=50, steps=200)
+    system = load_system(name, **ODD, dt=2, steps=200)
     ledgers = [evaluate_protocol(system, p).ledger for p in random_protocols(system, 24)]
     assert min(ledger.entropy_production for ledger in ledgers) > 0
     assert 0 < max(ledger.efficiency or 0 for ledger in ledgers) < carnot

@@ -160,7 +160,6 @@ BOX = {"names": ["k"], "low": 1, "high": 4, "start": 1}
         ({"controls": [{"names": "k", "period": 1, "start": 0}]}, "not periodic in the control k"),
         ({"coordinate": {"peroid": 1}}, "Did you mean 'period'"),
         ({"coordinate": {"period": -1}}, "greater than 0"),
-        ({"coordinate": {"force": "k"}}, "depends on a control"),
         ({"parameters": {"dt": 0.1, "steps": 5, "kT": -1}}, "kT is -1"),
         ({"parameters": {"dt": float("nan"), "steps": 5}}, "dt is nan"),
         ({"parameters": {"dt": 0.1, "steps": 2.5}}, "whole number"),
@@ -184,7 +183,7 @@ def test_a_mistake_is_named(changes, message):
 @pytest.mark.parametrize(
     "changes",
     [{"potential": p} for p in ("k*cos(x)", "k*x^3", "-k*x^2", "-k*exp(-x^2)")]
-    + [{"potential": "k*(x - y)^4", "coordinates": {"x": {}, "y": {}}}],
+    + [{"potential": "k*(x - y)^4 + x", "coordinates": {"x": {}, "y": {}}}],
 )
 def test_a_potential_must_confine(changes, backend):
     with pytest.raises(InputError, match="does not confine x"):

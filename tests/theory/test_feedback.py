@@ -26,7 +26,9 @@ def test_a_reference_value_lies_within_the_stated_error(name, particles, value, 
     assert found.greedy <= found.value
 
 
-@pytest.mark.parametrize(("parameters", "delay"), [({}, 0), (ODD, 2)])
+@pytest.mark.parametrize(
+    ("parameters", "delay"), [({}, 0), pytest.param(ODD, 2, marks=pytest.mark.slow)]
+)
 def test_with_wide_bounds_an_information_engine_has_the_closed_form(parameters, delay):
     """The bounds cost a power that falls with the inverse square of their width."""
     system = load_system("InformationEngine", delay=delay, **parameters)

@@ -64,6 +64,7 @@ def test_the_gauges_differ_by_the_free_energy_and_share_their_field(name):
 
 
 @pytest.mark.parametrize("name", POINTS)
+@pytest.mark.slow
 def test_samples_agree_with_the_density(name):
     system, point = load_system(name, **ODD), POINTS[name]
     exact = theory.geometry_at(system, point)

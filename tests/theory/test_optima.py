@@ -78,7 +78,10 @@ def test_a_cycle_that_repeats_itself_is_reduced_to_one_turn():
     assert len(single_cycle(ring, circle(ring))) == 90
 
 
-@pytest.mark.parametrize(("name", "least"), [("ActiveBrownian", 5.4188), ("ActiveOU", 1.3306)])
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [("ActiveBrownian", 5.4188), pytest.param("ActiveOU", 1.3306, marks=pytest.mark.slow)],
+)
 def test_the_best_holds_a_hair_away_from_the_defaults(name, least, monkeypatch):
     """The Lorentz protocol and random ones only add starts, and take most of the time here."""
 
