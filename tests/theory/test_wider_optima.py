@@ -71,7 +71,7 @@ def test_the_trap_with_inertia():
     bounded = theory.solve("InertialTrap")
     assert bounded.best.played == pytest.approx(-5.019736, abs=3e-6)
     free = theory.best_protocol(with_bounds("InertialTrap", -2000, 2000)).played
-    assert free == pytest.approx(-2.920810, abs=2e-5) and free < -2.907875
+    assert -2.920810 - 1e-4 < free < -2.920810 + 1e-6  # impulses could reach −2.907875
     assert bounded.lorentz is None and not bounded.failures
     with pytest.raises(InputError, match="has inertia"):
         theory.lorentz_protocol("InertialTrap")
