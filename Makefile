@@ -8,7 +8,7 @@ SETUP := pyproject.toml constraints.txt
 .PHONY: train test test-slow lint docs lowest benchmark invariance optima leaderboard clients
 
 train: .venv/.base
-	$(BIN)/python train.py $(ARGS)
+	$(BIN)/python train.py $(or $(ARGS),F1Motor --agent gradient)
 
 test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
@@ -43,9 +43,7 @@ optima: .venv/.base
 	$(BIN)/python -m benchmarks.optima $(ARGS)
 
 leaderboard: .venv/.base
-	$(BIN)/lorentz-gym sweep --plan benchmarks/leaderboard.toml --out runs/leaderboard
-	cp runs/leaderboard/results.csv benchmarks/leaderboard.csv
-	$(BIN)/python -m benchmarks.leaderboard
+	$(BIN)/python -m benchmarks.leaderboard $(ARGS)
 
 # Other people's trainers, against an installed wheel. RLlib holds Gymnasium at our oldest version.
 clients: $(SETUP)

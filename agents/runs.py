@@ -18,7 +18,6 @@ from numpy.typing import ArrayLike
 
 from lorentz_gym.agents.learners.checkpoint import Checkpoint, section
 from lorentz_gym.agents.learners.settings import Settings, checked_settings
-from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.physics.protocol import Protocol
 from lorentz_gym.physics.protocol_file import read_protocol
@@ -86,9 +85,7 @@ class Run(Result):
 
         Such a policy feeds back on their fluctuations, so it is scored on as many.
         """
-        settings = self.settings
-        watches = settings.backend == "particles" and settings.observation == "moments"
-        return settings.particles if watches and settings.particles < FEW_PARTICLES else None
+        return self.settings.particles if self.settings.watches else None
 
     @property
     def metrics(self) -> list[dict[str, float]]:

@@ -16,6 +16,7 @@ from lorentz_gym.agents.runs import Run, load_run
 from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.agents.scoring.rollout import Rollout
 from lorentz_gym.agents.scoring.score import Score, score_policy
+from lorentz_gym.envs.step_count import STEP_COUNT
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.ensembles import cheapest_backend, has_fast_density
 from lorentz_gym.physics.protocol_file import write_protocol
@@ -128,7 +129,8 @@ class TrainingLoop:
 
     def _measure(self, policy: NetworkPolicy, board: Any) -> None:
         run, steps = self._run, self._learner.steps
-        played = self._monitor.brief(policy, run.seed, _MONITOR_CYCLES[self._monitor_backend])
+        with STEP_COUNT.paused():  # the learner never sees this
+            played = self._monitor.brief(policy, run.seed, _MONITOR_CYCLES[self._monitor_backend])
         value = run.system.objective.of(*played.totals).mean().item()
         self._metrics.append({"steps": steps, "seconds": self._seconds(), "value": value})
         if board is not None:

@@ -1,43 +1,106 @@
-"""Derive all that follows from leaderboard.csv: python -m benchmarks.leaderboard
+"""Make the leaderboard by `run_benchmark`, the call that users enter by.
 
-That is each run's skill and score against today's references, the baselines that ship in the
-package, and the tables in the docs.
+Each entrant trains on each of its systems with each seed, on one core. After a kill, the same
+command goes on. Then the results, the package's baselines and the manual's tables are rewritten.
 """
 
-import re
-import statistics
+import argparse
+import multiprocessing
+import os
+import shutil
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
-from benchmarks.markdown import markdown_table
-from lorentz_gym import load_system
+import lorentz_gym
+from benchmarks import leaderboard_pages as pages
+from benchmarks.leaderboard_pages import CURVES, RACED, RUNS, STOCK_PPO
+from lorentz_gym.agents.learners.settings import settings_for
 from lorentz_gym.agents.scoring import baselines
-from lorentz_gym.agents.scoring.aggregate import interquartile_mean
-from lorentz_gym.agents.scoring.baselines import CONSTANT_SPEED, LORENTZ, Row
+from lorentz_gym.agents.scoring.baselines import Row
 from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.runtime.files import write_csv
+from lorentz_gym.runtime.threads import thread_count
 from lorentz_gym.theory_baselines import solve
 
-ROOT = Path(__file__).parents[1]
-RUNS = ROOT / "benchmarks" / "leaderboard.csv"
-AGENTS = ("gradient", "ppo", "sac", "es")
-ENTRANTS = (CONSTANT_SPEED, LORENTZ, *AGENTS)
-SECONDS_ALLOWED = 180
-FIRST_TEN = BUILT_IN[:10]  # on which every entrant of the aggregate has runs
+SEEDS = (7001, 7002, 7003)  # no setting was chosen on these
+STOCK_STEPS = 61_440  # thirty of its updates, which take about as long as a run of our `ppo`
+_SUBSET = ("F1Motor", "MovingTrap")
 
 
-def target(system: str, agent: str) -> float:
-    """For the median score of the seeds."""
-    special = {("Ring", "ppo"): 0.995, ("ActiveOU", "ppo"): 0.8}
-    if load_system(system).feedback.particles:
-        return 0.97
-    return special.get((system, agent), 0.99 if agent == "gradient" else 0.95)
+def plan() -> list[tuple[str, str]]:
+    """Each entrant with each of its systems."""
+    smooth = [name for name in BUILT_IN if not lorentz_gym.load_system(name).controls.choices]
+    suites = {"ppo": BUILT_IN, "gradient": smooth, STOCK_PPO: BUILT_IN}
+    suites |= {"sac": _SUBSET, "es": _SUBSET}
+    return [(agent, system) for agent, suite in suites.items() for system in suite]
+
+
+def enter(agent: str, system: str, out: Path) -> tuple[list[Row], list[Row]]:
+    """The rows of one entrant on one system, and those of its learning curves."""
+    folder = out / f"{agent}-{system}".replace(" ", "-")
+
+    def ours(env: Any, seed: int) -> lorentz_gym.Run:
+        run, raced = folder / f"seed{seed}", folder / f"seed{seed}-raced"
+        for earlier in (run, raced):  # resuming would hide steps and seconds
+            shutil.rmtree(earlier, ignore_errors=True)
+        system = env.unwrapped.system
+        has_race = agent in ("ppo", "sac") and not system.feedback.particles
+        share = settings_for(agent, system).trial_share if has_race else 0
+
+        def keep_raced(steps: int, total: int, value: float | None) -> None:
+            if share and steps >= share * total and not raced.exists():  # a checkpoint falls here
+                shutil.copytree(run, raced)
+
+        return lorentz_gym.train(system, run, agent=agent, seed=seed, threads=1, watcher=keep_raced)
+
+    def stock(env: Any, seed: int) -> Any:
+        from stable_baselines3 import PPO
+
+        return PPO("MlpPolicy", env, seed=seed, device="cpu").learn(STOCK_STEPS)
+
+    rows = lorentz_gym.run_benchmark(
+        stock if agent == STOCK_PPO else ours,
+        folder,
+        suite=[system],
+        seeds=SEEDS,
+        name=agent,
+        progress=lambda line: "steps" in line and print(agent, system, line, flush=True),
+    ).rows
+    trained = [row["seed"] for row in rows if agent != STOCK_PPO and not row["error"]]
+    return rows, [point for seed in trained for point in _curve(folder / f"seed{seed}")]
+
+
+def _curve(folder: Path) -> list[Row]:
+    """A run's briefly measured checkpoints, and the full score of where its race left it."""
+    run, raced = lorentz_gym.load_run(folder), folder.with_name(f"{folder.name}-raced")
+    points = [("checkpoint", point["steps"], point["value"]) for point in run.metrics]
+    if raced.exists():
+        start = lorentz_gym.load_run(raced)
+        score = lorentz_gym.score_policy(run.system, start, precise=False)
+        points.append((RACED, start.steps, score.value))
+    known = {"system": run.system.name, "agent": run.agent, "seed": run.seed}
+    return [
+        known | {"stage": stage, "steps": int(steps), "value": f"{value:.6g}"}
+        for stage, steps, value in points
+    ]
+
+
+def run(out: Path) -> None:
+    workers, (agents, systems) = thread_count(None), zip(*plan(), strict=True)
+    for name in ("LORENTZ_GYM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ[name] = "1"
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        entries = list(pool.map(enter, agents, systems, [out] * len(agents)))
+    write_csv(RUNS, [row for rows, _ in entries for row in rows])
+    write_csv(CURVES, [row for _, curves in entries for row in curves])
 
 
 def rescore() -> None:
-    """Rewrite both CSV files. No value of a run changes."""
+    """Measure the stored values against today's references. No value of a run changes."""
     runs, simple = baselines.read_rows(RUNS), []
     for name in BUILT_IN:
-        system = load_system(name)
+        system = lorentz_gym.load_system(name)
         solution = solve(
             system, free_period=not (system.is_transition or system.feedback.particles)
         )
@@ -48,68 +111,12 @@ def rescore() -> None:
     write_csv(baselines.SHIPPED, simple + runs)
 
 
-def _of(rows: list[Row], system: str, agent: str | None = None) -> list[Row]:
-    return [row for row in rows if row["system"] == system and agent in (None, row["agent"])]
-
-
-def _cell(rows: list[Row], detailed: bool) -> str:
-    if not rows:
-        return ""
-    skills, agent = [row["skill"] for row in rows], rows[0]["agent"]
-    text = f"{statistics.median(skills):.{4 if detailed else 3}f}"
-    if agent not in AGENTS:
-        return text
-    score, wanted = (
-        statistics.median(row["score"] for row in rows),
-        target(rows[0]["system"], agent),
-    )
-    if score < wanted:
-        text = f"**{text}, misses {wanted}**"
-    if detailed:
-        seconds = max(row["seconds"] for row in rows)
-        late = "**" * (seconds > SECONDS_ALLOWED)
-        text += f" ({min(skills):.3f} to {max(skills):.3f}; {late}{seconds:.0f} s{late})"
-    return text
-
-
-def _overall(rows: list[Row], agent: str, detailed: bool) -> str:
-    skills = [[row["skill"] for row in _of(rows, name, agent)] for name in FIRST_TEN]
-    if not all(skills):
-        return ""
-    mean, low, high = interquartile_mean(skills)
-    interval = f" ({low:.4f} to {high:.4f})" if detailed and low is not None else ""
-    return f"{mean:.{4 if detailed else 3}f}{interval}"
-
-
-def _table(rows: list[Row], detailed: bool) -> str:
-    header = ["skill on", *(f"`{name}`" if name in AGENTS else name for name in ENTRANTS)]
-    lines = [
-        [
-            name + " (warm-up)" * baselines.is_warm_up(_of(rows, name)),
-            *(_cell(_of(rows, name, agent), detailed) for agent in ENTRANTS),
-        ]
-        for name in BUILT_IN
-    ]
-    overall = [
-        "interquartile mean, first ten",
-        *(_overall(rows, agent, detailed) for agent in ENTRANTS),
-    ]
-    return markdown_table([header, *lines, overall])
-
-
-def updated_pages() -> dict[Path, str]:
-    """Each page's text, with the table between its leaderboard markers made anew."""
-    rows, pages = baselines.read_rows(baselines.SHIPPED), {}
-    for name, detailed in (("README.md", False), ("docs/benchmark.md", True)):
-        before, _, after = re.split(
-            r"(?s)(?<=<!-- leaderboard -->\n)(.*?)(?=<!-- end -->)",
-            (ROOT / name).read_text(encoding="utf-8"),
-        )
-        pages[ROOT / name] = f"{before}{_table(rows, detailed)}\n{after}"
-    return pages
-
-
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/leaderboard"))
+    parser.add_argument("--stored", action="store_true", help="train nothing: use stored results")
+    arguments = parser.parse_args()
+    if not arguments.stored:
+        run(arguments.out)
     rescore()
-    for page, text in updated_pages().items():
-        page.write_text(text, encoding="utf-8")
+    pages.write()

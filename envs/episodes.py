@@ -99,6 +99,13 @@ class Episodes:
             seed = copy.deepcopy(rng).integers(2**63, size=4)
             self.ensembles.reseed(member, np.random.default_rng(seed))
 
+    def branch(self, source: int) -> None:
+        """Make every member a copy of `source`, which then meets the same noise."""
+        self.ensembles.branch(source)
+        rows = (self.steps, self.controls, self.observations, self._entropies)
+        for array in (*rows, self.ledger.T, self._unseen.swapaxes(0, 1)):
+            array[:] = array[source]
+
     def reset(self, members: Array, generators: list[np.random.Generator]) -> None:
         """Begin an episode for each of `members`, with noise from its generator."""
         STEP_COUNT.follow_parent()

@@ -30,6 +30,9 @@ class Ensembles(Protocol):
     def reseed(self, member: int, rng: np.random.Generator) -> None:
         """Give one member other noise from here on, and leave it where it is."""
 
+    def branch(self, source: int) -> None:
+        """Put every member where `source` is. All must have one system."""
+
     def advance(self, members: Array, controls: Array, duration: float) -> None:
         """Jump `members` to their rows of `controls` (count, m), and hold for `duration` ≥ 0."""
 

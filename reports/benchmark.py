@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from lorentz_gym.agents.learners.settings import AGENTS
 from lorentz_gym.agents.scoring import baselines
 from lorentz_gym.agents.scoring.aggregate import Aggregate, interquartile_mean
 from lorentz_gym.agents.scoring.baselines import SIMPLE_POLICIES, Row
@@ -126,7 +127,7 @@ def _baseline_rows(system: System) -> list[Row]:
     solution = solve(system, free_period=not system.is_transition, progress=Notices(system.name))
     scale = baselines.scale_of(system, solution)
     shipped = [row for row in baselines.shipped_rows(system) if row["agent"] not in SIMPLE_POLICIES]
-    ours = [row | {"agent": f"lorentz-gym {row['agent']}"} for row in shipped]
+    ours = [r | {"agent": "lorentz-gym " * (r["agent"] in AGENTS) + r["agent"]} for r in shipped]
     return [*baselines.simple_rows(system, solution), *(baselines.rescored(r, scale) for r in ours)]
 
 
@@ -212,8 +213,8 @@ def _write_page(
             ),
             pages.Section(
                 "By system",
-                "The median skill of the seeds, with their range. The agents of lorentz-gym were "
-                "tuned for each system, and observe moments.",
+                "The median skill of the seeds, with their range. The agents of lorentz-gym "
+                "observe moments. Stock PPO is Stable-Baselines3's, with its defaults.",
                 by_system,
                 figures.skills(skills),
             ),

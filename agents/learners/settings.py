@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from lorentz_gym.agents.learners.cost import step_seconds
 from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES
 from lorentz_gym.envs.episodes import Episodes
-from lorentz_gym.envs.step_count import STEP_COUNT
 from lorentz_gym.envs.task import OBSERVATIONS, Task
-from lorentz_gym.physics.ensembles import BACKENDS, cheapest_backend, default_backend
+from lorentz_gym.physics.density.fitting import ROUGH, STANDARD
+from lorentz_gym.physics.ensembles import BACKENDS, cheapest_backend
 from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import InputError, require_choice, require_count, require_number
@@ -31,9 +32,26 @@ class Settings:
     particles: int
     hidden: tuple[int, ...]
 
+    @property
+    def watches(self) -> bool:
+        """Whether the policy sees so few particles that it can feed back on their fluctuations."""
+        return _watches(self.backend, self.observation, self.particles)
+
+
+def _watches(backend: str, observation: str, particles: int) -> bool:
+    return backend == "particles" and observation == "moments" and particles < FEW_PARTICLES
+
 
 @dataclass(frozen=True)
-class ActorCriticSettings(Settings):
+class RaceSettings(Settings):
+    trial_share: float
+    paces: tuple[float, ...]
+    starts: int
+    draws: int
+
+
+@dataclass(frozen=True)
+class ActorCriticSettings(RaceSettings):
     envs: int
     learning_rate: float
     gamma: float
@@ -43,7 +61,6 @@ class ActorCriticSettings(Settings):
     reward_unit: float
     overshoot_cost: float
     energy_baseline: float
-    draws: int
     first_size: float
     warm_up: float
 
@@ -55,7 +72,6 @@ class PPOSettings(ActorCriticSettings):
     gae_lambda: float
     log_std_init: float
     log_std_drop: float
-    paces: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -68,16 +84,12 @@ class SACSettings(ActorCriticSettings):
 
 
 @dataclass(frozen=True)
-class GradientSettings(Settings):
+class GradientSettings(RaceSettings):
     learning_rate: float
     horizon: int
     lookahead: int
-    starts: int
-    draws: int
-    trial_share: float
     final_rate: float
     first_sizes: tuple[float, ...]
-    paces: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -107,9 +119,16 @@ _SIGNED = (
 _MOST_ROLLOUT_STEPS = 10**7
 _MOST_WIDTH = 4096
 _NUDGE = 1e-4  # of an action, for a finite difference
-_NOISE_EPISODES = 256
+NOISE_STEPS = 256  # that `ppo` spends on measuring the noise of watched particles
 _WATCHING_GAMMA = 0.98
-_LEAST = {"batch_size": 2}
+_USUAL_STEPS = 200  # of a clock, up to which the budgets in settings.toml are meant
+_SLOWEST_DENSITY = 8e-4  # seconds a step
+_ADJOINT_COST, _GRADIENT_SECONDS = 4, 1.5e-4  # for a step: a factor of its physics, and the rest
+_SECONDS = 100  # that a run may take by this count, which leaves out PPO's and SAC's own updates
+_PACES = (0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
+_LEAST = {"batch_size": 2, "horizon": 0, "lookahead": 0}
+# What runs of release 0.1.0 lack. They had no race.
+_RELEASED = {"trial_share": 0.0, "starts": 1, "paces": (1.0,)}
 _MOST = {"envs": 65_536, "buffer_size": 10**8, "batch_size": 10**6, "starts": 1000, "draws": 4096}
 _MOST |= {"n_steps": 10**5, "horizon": 10**5, "lookahead": 10**5}
 
@@ -122,30 +141,33 @@ def settings_for(
     Whoever gives `particles` means to train on them, so that implies their back end.
     """
     require_choice("agent", agent, AGENTS)
-    table = _table()[agent]
-    values = {key: value for key, value in table.items() if not isinstance(value, dict)}
-    names = {field.name for field in dataclasses.fields(AGENTS[agent])}
-    values = {k: v for k, v in _from_scales(agent, system).items() if k in names} | values
-    given = dict(overrides or {})
-    if system.feedback.particles and given.get("backend") != "density":
-        given.setdefault("particles", system.feedback.particles)
-    watches = (
-        require_count("particles", given.get("particles", FEW_PARTICLES)) < FEW_PARTICLES
-        and given.get("observation", "moments") == "moments"
-        and given.get("backend") != "density"
-    )
-    for section in (*_kinds(system, watches), *[system.name] * (not watches)):
-        values |= table.get(section, {})
-    if watches and agent == "ppo":
-        values |= _from_watching(system, int(given["particles"]))
     if system.controls.choices and agent in ("sac", "gradient"):
         raise InputError(
             f"The controls of {system.name} are switches, and {agent} needs continuous actions. "
             "Use ppo or es."
         )
-    if "particles" in given:
-        values["backend"] = "particles"
-    return checked_settings(agent, values | given)
+    given, table = dict(overrides or {}), _table()[agent]
+    if system.feedback.particles and given.get("backend") != "density":
+        given.setdefault("particles", system.feedback.particles)
+    given.setdefault("backend", "particles" if "particles" in given else _backend(agent, system))
+    particles = require_count("particles", given.get("particles", FEW_PARTICLES))
+    watches = _watches(given["backend"], given.get("observation", "moments"), particles)
+    kinds = {  # the sections of settings.toml
+        "transitions": system.is_transition,
+        "sampled": given["backend"] == "particles",
+        "switches": system.controls.choices,
+        "feedback": watches,
+    }
+    names = {field.name for field in dataclasses.fields(AGENTS[agent])}
+    values = {name: v for name, v in (_from_scales(system) | table).items() if name in names}
+    for kind in filter(kinds.get, kinds):
+        values |= table.get(kind, {})
+    if watches and agent == "ppo":
+        values |= _from_watching(system, particles)
+    settings = checked_settings(agent, values | given)
+    if "total_steps" in given or watches or not isinstance(settings, RaceSettings):
+        return settings
+    return dataclasses.replace(settings, total_steps=_affordable_steps(system, settings))
 
 
 def checked_settings(agent: str, values: Mapping[str, Any]) -> Settings:
@@ -154,6 +176,7 @@ def checked_settings(agent: str, values: Mapping[str, Any]) -> Settings:
     kinds = {field.name: field.type for field in dataclasses.fields(AGENTS[agent])}
     for name in values:
         require_choice(f"setting of {agent}:", name, kinds)
+    values = {name: v for name, v in _RELEASED.items() if name in kinds} | dict(values)
     settings = AGENTS[agent](**{name: _checked(name, kinds[name], v) for name, v in values.items()})
     if isinstance(settings, PPOSettings):
         require_count(
@@ -167,42 +190,55 @@ def _table() -> dict[str, Any]:
     return tomllib.loads(Path(__file__).with_name("settings.toml").read_text(encoding="utf-8"))
 
 
-def _kinds(system: System, watches: bool) -> list[str]:
-    """The sections of settings.toml that apply to a whole kind of system."""
-    kinds = {
-        "transitions": system.is_transition,
-        "no-density": not system.has_density,
-        "feedback": watches,
-    }
-    return [kind for kind, applies in kinds.items() if applies]
+def _backend(agent: str, system: System) -> str:
+    """Gradients are far better on the density, if that is quick enough to take many."""
+    if agent != "gradient" or not system.has_density:
+        return cheapest_backend(system)
+    needs_density = system.is_transition and system.entropy_weight
+    is_quick = needs_density or step_seconds(system, "density", 0) < _SLOWEST_DENSITY
+    return "density" if is_quick else cheapest_backend(system)
 
 
-def _from_scales(agent: str, system: System) -> dict[str, Any]:
+def _affordable_steps(system: System, settings: RaceSettings) -> int:
+    """More for a clock of many steps, and fewer where a step is costly."""
+    backend, share = settings.backend, settings.trial_share
+    by_gradient = isinstance(settings, GradientSettings)
+    trial, own = (
+        step_seconds(system, backend, particles, ROUGH if by_gradient else STANDARD)
+        for particles in (min(settings.particles, FEW_PARTICLES), settings.particles)
+    )
+    physics = share * trial + (1 - share) * own
+    seconds = _ADJOINT_COST * physics + _GRADIENT_SECONDS if by_gradient else physics
+    wanted = settings.total_steps * max(system.steps / _USUAL_STEPS, 1)
+    affordable = _SECONDS / seconds
+    return max(round(float(f"{min(wanted, affordable):.2g}")), 1)
+
+
+def _from_scales(system: System) -> dict[str, Any]:
     """Time is counted in cycles, energy in kT, and actions by what a jump of them costs."""
-    steps, log_jump = system.steps, math.log(_thermal_jump(system))
+    log_jump = math.log(_thermal_jump(system))
     return {
-        "backend": default_backend(system) if agent == "gradient" else cheapest_backend(system),
-        "gamma": 1.0 if system.is_transition else round(1 - 1 / (steps + 1), 5),
-        "n_steps": min(max(steps, 16), 256),
         "reward_unit": system.kT,
-        "log_std_init": round(log_jump - 0.5, 2),
+        "log_std_init": round(log_jump - 1.5, 2),
         "log_std_target": round(log_jump - 1.0, 2),
-        # On a disc, a large random policy runs along the rim. In a box it only thrashes.
-        "first_size": 0.8 if system.controls.has_disc else 0.3,
-        "horizon": steps,
-        "lookahead": max(steps // 3, 4),
+        "paces": [1] if system.is_transition else _paces(system.steps),
     }
+
+
+def _paces(steps: int) -> list[float]:
+    """Closely spaced near the clock's own, and then on to a period of two steps."""
+    fastest = max(steps / 2, 1)
+    return [*(pace for pace in _PACES if pace < fastest), fastest]
 
 
 def _from_watching(system: System, particles: int) -> dict[str, float]:
     """A watched particle soon forgets, and its reward has the size of its noise."""
-    episodes = Episodes(Task(system), "particles", _NOISE_EPISODES, particles, 1)
+    episodes = Episodes(Task(system), "particles", NOISE_STEPS, particles, 1)
     rng, allowed = np.random.default_rng(0), system.controls
-    episodes.reset(episodes.everyone, rng.spawn(_NOISE_EPISODES))
+    episodes.reset(episodes.everyone, rng.spawn(NOISE_STEPS))
     stored = episodes.ledger[-1].copy()
-    with STEP_COUNT.paused():
-        controls = allowed.from_action(rng.uniform(-0.5, 0.5, episodes.controls.shape))
-        episodes.step(episodes.everyone, allowed.action(controls))
+    controls = allowed.from_action(rng.uniform(-0.5, 0.5, episodes.controls.shape))
+    episodes.step(episodes.everyone, allowed.action(controls))
     gains = episodes.ledger[0] + system.objective.w_out * (episodes.ledger[-1] - stored)
     unit = float(f"{gains.std() or system.kT:.1g}")
     # A critic that cannot see the state is biased, so its advantages must look further ahead.
@@ -240,6 +276,8 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         widths = value if isinstance(value, list | tuple) else [value]
         return tuple(require_count(f"A width in {name}", width, _MOST_WIDTH) for width in widths)
     number = require_number(name, value)
+    if name == "trial_share" and number == 0:
+        return number
     if name in _FRACTIONS and not 0 < number <= 1:
         raise InputError(f"{name} is {number:g}. It must be above 0 and at most 1.")
     if name not in _SIGNED and number <= 0:

@@ -103,6 +103,14 @@ class NetworkPolicy(_Deterministic):
                 f"The observation has shape {observations.shape}, but the policy takes "
                 f"{self.layers[0][0].shape[-1]} numbers. Use its own observation mode."
             )
+        signal = self.outputs(observations)
+        if not (choices := self._choices):
+            return _ACTIVATIONS[self.output](signal)
+        picks = [part.argmax(-1) for part in np.split(signal, np.cumsum(choices)[:-1], axis=-1)]
+        return picks[0] if len(picks) == 1 else np.stack(picks, axis=-1)
+
+    def outputs(self, observations: Array) -> Array:
+        """Those of the last layer, before they are bounded or turned into choices."""
         signal = observations.astype(float)
         for index, (weight, bias) in enumerate(self.layers, 1):
             signal = bias + (
@@ -110,10 +118,7 @@ class NetworkPolicy(_Deterministic):
             )
             if index < len(self.layers):
                 signal = _ACTIVATIONS[self.activation](signal)
-        if not (choices := self._choices):
-            return _ACTIVATIONS[self.output](signal)
-        picks = [part.argmax(-1) for part in np.split(signal, np.cumsum(choices)[:-1], axis=-1)]
-        return picks[0] if len(picks) == 1 else np.stack(picks, axis=-1)
+        return signal
 
     def arrays(self) -> dict[str, Array]:
         return {

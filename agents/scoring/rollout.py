@@ -96,13 +96,19 @@ class Rollout:
         self._system, self._exact = task.system, backend == "density"
         self._episodes = Episodes(task, backend, members, particles, threads)
 
-    def _start(self, seed: int, shared: bool = False) -> None:
+    def start(self, seed: int, shared: bool = False) -> None:
+        """Begin new episodes."""
         members = self._episodes.everyone
         self._episodes.reset(
             members, [np.random.default_rng(seed + i * (not shared)) for i in members]
         )
 
-    def _play(self, policy: BatchPolicy, steps: int) -> Steps:
+    def branch(self, source: int) -> None:
+        """Let every member go on from where `source` is, with its noise."""
+        self._episodes.branch(source)
+
+    def play(self, policy: BatchPolicy, steps: int) -> Steps:
+        """Go on for so many steps."""
         episodes = self._episodes
         controls = np.empty((steps, *episodes.controls.shape))
         energies = np.empty((steps, *episodes.ledger[1:-1].shape))
@@ -120,23 +126,21 @@ class Rollout:
     ) -> Trajectory:
         """A transition, or `cycles` of an engine after some time to settle. Quick, and rough."""
         system = self._system
-        self._start(seed, shared)
+        self.start(seed, shared)
         if system.is_transition:
-            return Trajectory(
-                *self._play(policy, system.steps), np.ones(system.steps), repeats=True
-            )
-        self._play(policy, settling_steps(system, cycles))
+            return Trajectory(*self.play(policy, system.steps), np.ones(system.steps), repeats=True)
+        self.play(policy, settling_steps(system, cycles))
         count = math.ceil(cycles * system.steps)
         # Over few cycles Hann's window leaks less than Birkhoff's, and none at the clock's period.
-        return Trajectory(*self._play(policy, count), hann_weights(count) / system.dt)
+        return Trajectory(*self.play(policy, count), hann_weights(count) / system.dt)
 
     def settled(self, policy: BatchPolicy, seed: int, settling: Settling) -> Trajectory:
         """A transition, or an engine once doubling the time no longer changes its value."""
         system = self._system
         if system.is_transition:
             return self.brief(policy, seed, 1)
-        self._start(seed)
-        return settle(system, lambda: self._play(policy, system.steps), self._exact, settling)
+        self.start(seed)
+        return settle(system, lambda: self.play(policy, system.steps), self._exact, settling)
 
 
 def settle(

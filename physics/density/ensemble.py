@@ -49,6 +49,9 @@ class DensityEnsembles:
     def reseed(self, member: int, rng: np.random.Generator) -> None:
         """A density has no noise."""
 
+    def branch(self, source: int) -> None:
+        self._members = [self._members[source]] * len(self._members)
+
     def advance(self, members: Array, controls: Array, duration: float) -> None:
         durations = np.array([duration])
 

@@ -94,6 +94,9 @@ class ParticleEnsembles:
     def reseed(self, member: int, rng: np.random.Generator) -> None:
         self._streams[member] = seed_streams(rng)
 
+    def branch(self, source: int) -> None:
+        self._positions[:], self._streams[:] = self._positions[source], self._streams[source]
+
     def _team(self, members: Array, controls: Array, duration: float, tally: Array) -> ThreadTeam:
         substeps = self._substeps if duration == self.system.dt else np.zeros_like(self._substeps)
         if duration not in (0, self.system.dt):

@@ -9,7 +9,7 @@ import gymnasium as gym
 import pytest
 
 import lorentz_gym
-from benchmarks import leaderboard
+from benchmarks import leaderboard_pages
 from lorentz_gym import theory_baselines
 from lorentz_gym.cli.arguments import parse
 from support import EXAMPLES, ROOT
@@ -43,7 +43,7 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, command, tmp_path, 
 
 
 def test_the_leaderboard_is_that_of_the_committed_results():
-    for page, text in leaderboard.updated_pages().items():
+    for page, text in leaderboard_pages.updated_pages().items():
         assert page.read_text(encoding="utf-8") == text
 
 

@@ -10,65 +10,74 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 
 from lorentz_gym.agents.critic import QuadraticPPOPolicy, QuadraticSACPolicy
-from lorentz_gym.agents.learners.actor_critic.oscillator import best_oscillator
 from lorentz_gym.agents.learners.actor_critic.training_envs import TrainingEnvs
-from lorentz_gym.agents.learners.checkpoint import Layers, section
-from lorentz_gym.agents.learners.first_guess import (
-    before_tanh,
-    best_random_layers,
-    within_bounds,
+from lorentz_gym.agents.learners.actor_critic.trial import HARMONICS, MEMBERS, EvolutionTrial
+from lorentz_gym.agents.learners.checkpoint import section
+from lorentz_gym.agents.learners.learner import load_parts, save_parts
+from lorentz_gym.agents.learners.race.halving import Trial
+from lorentz_gym.agents.learners.race.learner import RacingLearner
+from lorentz_gym.agents.learners.race.waves import Waves
+from lorentz_gym.agents.learners.settings import (
+    NOISE_STEPS,
+    ActorCriticSettings,
+    PPOSettings,
+    SACSettings,
 )
-from lorentz_gym.agents.learners.learner import layers_of, load_parts, save_parts, set_layers
-from lorentz_gym.agents.learners.settings import ActorCriticSettings, PPOSettings, SACSettings
-from lorentz_gym.agents.scoring.policies import NetworkPolicy, output_for
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
 from lorentz_gym.runtime.generators import seed_generators
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+_WARM_UP_RATE = 5e-3  # of the critic
 _SAC_UPDATE_STEPS = 16  # of each environment, between chances to save
 _SAC_RANDOM_STEPS = 16  # of each environment, before learning starts
 _SAC_FIRST_TEMPERATURE = 0.05  # the weight of entropy, which is then learned
 
 
-class _ActorCritic:
+class _ActorCritic(RacingLearner):
     """The learning rate falls linearly to 0. `actor` is the modules that give the mean action."""
+
+    _settings: ActorCriticSettings
 
     def __init__(
         self,
         model: PPO | SAC,
         actor: list[torch.nn.Module],
+        task: Task,
         settings: ActorCriticSettings,
         seed: int,
+        threads: int,
         steps_per_update: int,
     ) -> None:
-        self.model, self._actor, self._settings = model, actor, settings
-        self._seed, self._steps_per_update = seed, steps_per_update
+        self.model, self._steps_per_update = model, steps_per_update
+        # A wave has no way to pick among switches.
+        races = settings.first_size > 0 and not task.system.controls.choices
+        waves = Waves(task, HARMONICS)
+        super().__init__(waves, settings, actor, [settings.first_size] * races, seed, threads)
         model.set_logger(Logger(None, []))
         self._seed_environments(seed)
+
+    def _trial(self, draws: Array) -> Trial:
+        rollout = self._rollout(MEMBERS, self._trial_particles)
+        return EvolutionTrial(self._waves, draws, rollout, self._rng)
 
     def _seed_environments(self, seed: int) -> None:
         model: Any = self.model
         model.action_space.seed(seed)
         model.env.seed(seed)
 
-    @property
-    def steps(self) -> int:
-        return self.model.num_timesteps
-
-    @steps.setter
-    def steps(self, steps: int) -> None:
-        self.model.num_timesteps = steps
-
-    def update(self) -> None:
-        rate = self._settings.learning_rate * (1 - self.steps / self._settings.total_steps)
-        self.model.lr_schedule = lambda _: rate
-        # An untrained critic would wreck a good first guess, so at first only the critic learns.
-        warm = self.steps >= self._settings.warm_up * self._settings.total_steps
+    def _learn(self, done: float, caution: float) -> int:
+        # An untrained critic would wreck a good start, so at first only the critic learns.
+        warm = done >= self._settings.warm_up or self._actor_has_learned()
+        rate = caution * self._settings.learning_rate * (1 - done) if warm else _WARM_UP_RATE
+        model = self.model
+        model.lr_schedule = lambda _: rate
         for module in self._actor:
-            module.requires_grad_(warm or self._actor_has_learned())
-        self.model.learn(self._steps_per_update, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
+            module.requires_grad_(warm)
+        before = model.num_timesteps
+        model.learn(self._steps_per_update, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
+        return model.num_timesteps - before
 
     def _actor_has_learned(self) -> bool:
         """If so the warm-up is over, although a run that was extended is early in its budget."""
@@ -79,11 +88,12 @@ class _ActorCritic:
         return {"policy": self.model.policy}
 
     def state(self) -> dict[str, Array]:
-        return save_parts(self._parts())
+        return super().state() | save_parts(self._parts())
 
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
         load_parts(self._parts(), state, torch.float32)
-        self.steps, seed = steps, (self._seed + steps) % 2**31
+        super().restore(steps, state)
+        seed = (self._seed + steps) % 2**31
         seed_generators(seed, self.model.device)
         self._seed_environments(seed)
 
@@ -115,39 +125,24 @@ class PPOLearner(_ActorCritic):
             device=device,
         )
         actor = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
-        super().__init__(model, actor, settings, seed, steps_per_update=rollout)
-        self._output = output_for(system)
+        task = Task(system, settings.observation)
+        super().__init__(model, actor, task, settings, seed, threads, steps_per_update=rollout)
         if system.controls.choices:
             return
         model.policy.log_std.requires_grad_(False)
         if system.is_transition:
             _hold_first_control(model.policy.action_net, system)
-        elif settings.first_size > 0:
-            task = Task(system, settings.observation)
-            set_layers(actor, _first_guess(task, settings, seed, settings.paces))
 
-    def update(self) -> None:
+    def _learn(self, done: float, caution: float) -> int:
         # Exploring costs work, so a learned spread collapses long before the mean is learned.
-        fallen = self._settings.log_std_drop * self.steps / self._settings.total_steps
+        log_std = self._settings.log_std_init - self._settings.log_std_drop * done
         if hasattr(self.model.policy, "log_std"):  # a choice among switches has none
-            self.model.policy.log_std.data.fill_(self._settings.log_std_init - fallen)
-        super().update()
+            self.model.policy.log_std.data.fill_(log_std)
+        measuring = NOISE_STEPS if self._settings.watches and not self.steps else 0
+        return measuring + super()._learn(done, caution)
 
     def _parts(self) -> dict[str, Any]:
         return super()._parts() | {"optimiser": self.model.policy.optimizer}
-
-    def policy(self) -> NetworkPolicy:
-        return NetworkPolicy(layers_of(self._actor), output=self._output)
-
-
-def _first_guess(
-    task: Task, settings: ActorCriticSettings, seed: int, paces: tuple[float, ...] = (1,)
-) -> Layers:
-    hidden, size, rng = settings.hidden, settings.first_size, np.random.default_rng(seed)
-    if paces != (1,) and task.observation == "moments":
-        return best_oscillator(task, hidden, size, paces, settings.draws, rng)
-    layers = best_random_layers(task, hidden, size, settings.draws, rng)
-    return within_bounds(task, layers) if task.system.controls.has_disc else layers
 
 
 def _hold_first_control(layer: torch.nn.Module, system: System) -> None:
@@ -158,6 +153,7 @@ def _hold_first_control(layer: torch.nn.Module, system: System) -> None:
 
 class SACLearner(_ActorCritic):
     model: SAC
+    _TESTS = 1  # it gets far worse before it gets better
 
     def __init__(
         self, system: System, settings: SACSettings, seed: int, device: torch.device, threads: int
@@ -184,12 +180,10 @@ class SACLearner(_ActorCritic):
             device=device,
         )
         actor = [*model.actor.latent_pi, model.actor.mu]
-        super().__init__(model, actor, settings, seed, _SAC_UPDATE_STEPS * settings.envs)
-        if not system.is_transition and settings.first_size > 0:
-            task = Task(system, settings.observation)
-            set_layers(actor, before_tanh(task, _first_guess(task, settings, seed)))
-            model.actor.get_parameter("log_std.weight").data.zero_()
-            model.actor.get_parameter("log_std.bias").data.fill_(settings.log_std_target)
+        task, per_update = Task(system, settings.observation), _SAC_UPDATE_STEPS * settings.envs
+        super().__init__(model, actor, task, settings, seed, threads, per_update)
+        model.actor.get_parameter("log_std.weight").data.zero_()
+        model.actor.get_parameter("log_std.bias").data.fill_(settings.log_std_target)
 
     def _parts(self) -> dict[str, Any]:
         model = self.model
@@ -199,8 +193,9 @@ class SACLearner(_ActorCritic):
             "entropy_optimiser": model.ent_coef_optimizer,
         }
 
-    def policy(self) -> NetworkPolicy:
-        return NetworkPolicy(layers_of(self._actor), output="tanh")
+    @property
+    def _output(self) -> str:
+        return "tanh"
 
     def state(self) -> dict[str, Array]:
         model: Any = self.model
@@ -219,6 +214,7 @@ class SACLearner(_ActorCritic):
         for name, rows in section(state, "replay").items():
             getattr(buffer, name)[: len(rows)] = rows
         buffer.pos, buffer.full = int(state["position"][0]), len(rows) == buffer.buffer_size
+        model.num_timesteps = len(rows) * model.n_envs  # which says whether learning has begun
         # The saved episodes break off here, so no return may be summed across this row.
         last = buffer.pos - 1
         buffer.timeouts[last] = np.maximum(buffer.timeouts[last], 1 - buffer.dones[last])

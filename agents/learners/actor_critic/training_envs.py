@@ -16,9 +16,9 @@ _AVERAGED_CYCLES = 4  # the memory of an engine's mean reward
 class TrainingEnvs(SB3VecEnv):
     """Only learning sees this reward. Scores always come from the plain one.
 
-    Stored energy serves as a baseline, in the form γ⟨U⟩' − ⟨U⟩ that leaves the best policy as it
-    is. An engine's mean reward is taken off too. Past the rim of a disc exploring is free, which
-    lures the policy out to where it cannot steer, so overshooting has a small cost.
+    The change of the stored energy is added. That leaves an engine's value as it is, and without
+    it a discount would favour work now over stored energy. An engine's mean reward is taken off
+    too. Past a bound exploring is free, so overshooting can be given a cost.
     """
 
     def __init__(self, system: System, settings: ActorCriticSettings, threads: int) -> None:
@@ -33,7 +33,7 @@ class TrainingEnvs(SB3VecEnv):
             autoreset_mode=AutoresetMode.SAME_STEP,
         )
         super().__init__(envs)
-        self._reward_unit, self._gamma = settings.reward_unit, settings.gamma
+        self._reward_unit = settings.reward_unit
         self._baseline_weight = settings.energy_baseline * system.objective.w_out
         self._is_engine, self._mean_reward = not system.is_transition, 0.0
         self._same_ball = system.controls.same_ball
@@ -50,7 +50,7 @@ class TrainingEnvs(SB3VecEnv):
         observations, rewards, dones, infos = super().step_wait()
         energies = np.array([info["energy"] for info in infos])
         later = energies if self._is_engine else energies * ~dones
-        rewards = rewards + self._baseline_weight * (self._gamma * later - self._energies)
+        rewards = rewards + self._baseline_weight * (later - self._energies)
         if self._overshoot_cost:
             reach = np.sqrt(np.square(self._actions) @ self._same_ball)
             rewards -= self._overshoot_cost * np.square(np.maximum(reach - 1, 0)).mean(1)

@@ -1,4 +1,4 @@
-"""The gradient agent: several random networks train briefly, and the best goes on."""
+"""The gradient agent: a network that learns by backpropagation through the simulator."""
 
 import math
 from collections.abc import Mapping
@@ -7,29 +7,39 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from lorentz_gym.agents.learners.first_guess import best_random_layers
-from lorentz_gym.agents.learners.gradient.backpropagation import Backpropagation
-from lorentz_gym.agents.learners.learner import load_parts, save_parts
+from lorentz_gym.agents.learners.checkpoint import Layers
+from lorentz_gym.agents.learners.gradient.backpropagation import Episode, Window
+from lorentz_gym.agents.learners.gradient.simulators import make_simulator
+from lorentz_gym.agents.learners.gradient.trial import HARMONICS, GradientTrial
+from lorentz_gym.agents.learners.learner import load_parts, save_parts, widest_float
+from lorentz_gym.agents.learners.race.halving import Trial
+from lorentz_gym.agents.learners.race.imitation import perceptron
+from lorentz_gym.agents.learners.race.learner import RacingLearner
+from lorentz_gym.agents.learners.race.waves import Waves, triangle
 from lorentz_gym.agents.learners.settings import GradientSettings
-from lorentz_gym.agents.scoring.policies import NetworkPolicy
 from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.arrays import Array
+from lorentz_gym.runtime.generators import seed_generators
 
-_CLOCK_FADE = 0.4  # of the steps after the trials, over which feedback replaces a faster clock
+_ADAM_BETAS = (0.85, 0.97)
+_LARGEST_GRADIENT = 3  # times the usual one
+_RISE = 0.05  # the share of learning over which the rate rises, since Adam's first steps are wild
 
 
-class _Progress(NamedTuple):
-    """A checkpoint stores these as one array, in this order."""
+class _ReleasedProgress(NamedTuple):
+    """What a checkpoint of release 0.1.0 holds under "progress". It tried networks in turn."""
 
-    trial: float  # how many trials have ended
-    best_reward: float  # of the leader, the best network so far
-    clock_share: float  # how much of the faster clock feedback has yet to replace
+    trial: float
+    best_reward: float
+    clock_share: float  # how much of a faster clock the leader still uses
     pace: float
     leader_pace: float
 
 
-class GradientLearner:
+class GradientLearner(RacingLearner):
+    _settings: GradientSettings
+
     def __init__(
         self,
         system: System,
@@ -38,79 +48,87 @@ class GradientLearner:
         device: torch.device,
         threads: int,
     ) -> None:
-        self.steps, self._settings, self._seed, self._device = 0, settings, seed, device
-        self._task = Task(system, settings.observation)
-        self._trial, self._best_reward, self._clock_share = 0, -math.inf, 1.0
-        self._candidate = self._leader = self._new_candidate()
-
-    def _new_candidate(self) -> Backpropagation:
-        rng = np.random.default_rng([self._seed, self.steps])
-        sizes, paces = self._settings.first_sizes, self._settings.paces
-        can_pace = self._task.observation == "moments" and not self._task.system.is_transition
-        pace = paces[self._trial // len(sizes) % len(paces)] if can_pace else 1
-        size = sizes[self._trial % len(sizes)]
-        layers = best_random_layers(
-            self._task, self._settings.hidden, size, self._settings.draws, rng
+        task, self._device = Task(system, settings.observation), device
+        self._usual_gradient = math.inf  # until there has been one
+        seed_generators(seed, device)
+        self._dtype = widest_float(device)  # of the network. The simulator has float64, on the CPU.
+        widths = [task.observation_space().shape[0], *settings.hidden, len(system.start)]
+        self._network = perceptron(widths, self._dtype).to(device)
+        self._layers = torch.nn.ModuleList(list(self._network)[::2])
+        self._optimiser = torch.optim.Adam(
+            self._network.parameters(), betas=_ADAM_BETAS, maximize=True, fused=True
         )
-        return Backpropagation(self._task, self._settings, layers, pace, rng, self._device)
+        waves = Waves(task, HARMONICS)
+        super().__init__(waves, settings, list(self._layers), settings.first_sizes, seed, threads)
+        self._episode = self._new_episode(settings.backend, settings.particles)
 
-    def update(self) -> None:
-        settings, done = self._settings, self.steps / self._settings.total_steps
-        if (
-            self._trial < settings.starts
-            and done >= settings.trial_share * (self._trial + 1) / settings.starts
-        ):
-            self._end_trial()
-        rate = settings.learning_rate
-        if self._trial == settings.starts:
-            done = max(done, settings.trial_share)  # a run that was extended has had its trials
-            rate *= settings.final_rate * ((1 - done) / (1 - settings.trial_share)) ** 2
-            if self._candidate.pace != 1:
-                self._fade_clock((done - settings.trial_share) / (1 - settings.trial_share))
-        self.steps += self._candidate.learn(rate)
+    def _new_episode(self, backend: str, particles: int) -> Episode:
+        return Episode(self._task, make_simulator(self._task.system, backend, particles), self._rng)
 
-    def _fade_clock(self, done_since_trials: float) -> None:
-        """Feedback takes over from the faster clock, whose share never grows back."""
-        share = min(self._clock_share, max(0, 1 - done_since_trials / _CLOCK_FADE))
-        self._candidate.replace_clock(1 - share / self._clock_share if self._clock_share else 0)
-        self._clock_share = share
+    def _trial(self, draws: Array) -> Trial:
+        episode = self._new_episode(self._settings.backend, self._trial_particles)
+        return GradientTrial(self._waves, draws, episode)
 
-    def _end_trial(self) -> None:
-        if self._candidate.mean_reward > self._best_reward:
-            self._leader, self._best_reward = self._candidate, self._candidate.mean_reward
-        self._trial += 1
-        self._candidate = (
-            self._new_candidate() if self._trial < self._settings.starts else self._leader
+    def _weights(self) -> Array:
+        system, settings, half = self._task.system, self._settings, self._half_window()
+        if system.is_transition:
+            return np.ones(system.steps)
+        rise, fall = settings.horizon or half, settings.lookahead or half
+        # Without steps before it, the gradient would miss the causes of the first rewards.
+        return np.pad(triangle(rise, fall) / system.dt, (round(rise), 0))
+
+    def _learn(self, done: float, caution: float) -> int:
+        # A step at a time, numpy is far quicker than torch, which then takes all steps at once.
+        window = self._episode.play(self.policy().outputs, self._weights())
+        self._optimiser.zero_grad()
+        self._backward(window)
+        # A feedback loop near chaos gives wild gradients, so none may be far above the usual.
+        limit = _LARGEST_GRADIENT * self._usual_gradient
+        size = torch.nn.utils.clip_grad_norm_(self._network.parameters(), limit).item()
+        if 0 < size < math.inf:
+            usual = size if limit == math.inf else self._usual_gradient
+            self._usual_gradient = usual + (1 - _ADAM_BETAS[1]) * (min(size, limit) - usual)
+            rate = caution * self._settings.learning_rate * self._settings.final_rate
+            self._optimiser.param_groups[0]["lr"] = rate * min(done / _RISE, 1) * (1 - done) ** 2
+            self._optimiser.step()
+        return len(window.outputs)
+
+    def _take_back(self, kept: Layers) -> None:
+        super()._take_back(kept)
+        self._episode.reset()  # its ensemble may have come to rest
+
+    def _backward(self, window: Window) -> None:
+        """Leave the gradient of the window's value in the network's parameters."""
+        seen = self._tensor(window.observations).requires_grad_()
+        outputs = self._network(seen)
+        feedback = torch.stack(
+            [torch.autograd.grad(each.sum(), seen, retain_graph=True)[0] for each in outputs.T], 1
         )
+        outputs.backward(self._tensor(self._episode.gradient(window, feedback.cpu().numpy())))
 
-    def policy(self) -> NetworkPolicy:
-        return self._leader.policy()
-
-    def _parts(self) -> dict[str, object]:
-        return {
-            "network": self._candidate.network,
-            "optimiser": self._candidate.optimiser,
-            "leader": self._leader.network,
-            "leader_optimiser": self._leader.optimiser,
-        }
+    def _tensor(self, array: Array) -> torch.Tensor:
+        return torch.from_numpy(array).to(self._dtype).to(self._device)
 
     def state(self) -> dict[str, Array]:
-        progress = _Progress(
-            self._trial,
-            self._best_reward,
-            self._clock_share,
-            self._candidate.pace,
-            self._leader.pace,
-        )
-        return save_parts(self._parts()) | {"progress": np.array(progress)}
+        return super().state() | save_parts({"network": self._layers, "optimiser": self._optimiser})
 
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
-        saved = _Progress(*state["progress"].tolist())
-        self.steps, self._trial = steps, int(saved.trial)
-        self._best_reward, self._clock_share = saved.best_reward, saved.clock_share
-        self._candidate = self._new_candidate()
-        self._leader = (
-            self._new_candidate() if 0 < self._trial < self._settings.starts else self._candidate
-        )
-        self._candidate.pace, self._leader.pace = saved.pace, saved.leader_pace
-        load_parts(self._parts(), state, self._candidate.dtype)
+        if "progress" in state:
+            self._restore_released(steps, state)
+        else:
+            load_parts({"network": self._layers, "optimiser": self._optimiser}, state, self._dtype)
+            super().restore(steps, state)
+
+    def _restore_released(self, steps: int, state: Mapping[str, Array]) -> None:
+        """Go on with the leader. One that still follows a faster clock is imitated without it."""
+        load_parts({"leader": self._layers}, state, self._dtype)
+        super().restore(steps, state)
+        saved, leader = _ReleasedProgress(*state["progress"].tolist()), self.policy()
+        self._period /= saved.leader_pace
+
+        def teacher(step: int, observations: Array) -> Array:
+            phase = np.full((len(observations), 1), 2 * np.pi * step / self._period)
+            return leader.outputs(np.hstack([observations[:, :-2], np.cos(phase), np.sin(phase)]))
+
+        if saved.leader_pace != 1 and saved.clock_share > 0:
+            self._start_from(self._imitator(teacher, blind=True))

@@ -1,0 +1,65 @@
+"""A trial of the race that needs no model: CMA-ES, with one environment for each candidate."""
+
+import math
+
+import numpy as np
+from cmaes import CMA
+
+from lorentz_gym.agents.learners.race.halving import Trial
+from lorentz_gym.agents.learners.race.waves import Waves
+from lorentz_gym.agents.scoring.rollout import Rollout
+from lorentz_gym.runtime.arrays import Array
+
+HARMONICS = 4
+MEMBERS = 16  # the candidates of a generation, and last their mean
+_FIRST_SIGMA, _LAST_SIGMA = 0.15, 0.03  # for a search that begins, or is resumed, then
+
+
+class EvolutionTrial(Trial):
+    """All candidates meet the same noise, so that much of it drops out of their ranking.
+
+    An engine's go on from where their mean left off. From a reset, they would learn to live on the
+    first control's stationary state, which may take many cycles to run down.
+    """
+
+    def __init__(
+        self, waves: Waves, draws: Array, rollout: Rollout, rng: np.random.Generator
+    ) -> None:
+        super().__init__(waves, draws)
+        self._rollout, self._rng, self._phase = rollout, rng, 0.0
+        self._search: CMA | None = None
+
+    def _values(self, vectors: Array) -> tuple[Array, int]:
+        waves, weights = self._waves, self._waves.weights(vectors)
+        outputs = waves.outputs(vectors, waves.phases(vectors, weights.shape[1], self._phase))
+        rows = iter(outputs.swapaxes(0, 1))
+        energies = self._rollout.play(lambda _: next(rows), weights.shape[1]).energies
+        totals = np.einsum("it,tki->ki", weights, energies)
+        return waves.task.system.objective.of(*totals), weights.size
+
+    def _measure(self, vectors: Array) -> tuple[Array, int]:
+        shape = (math.ceil(len(vectors) / MEMBERS), MEMBERS, vectors.shape[1])
+        seed, batches = int(self._rng.integers(2**31)), []
+        for batch in np.resize(vectors, shape):
+            self._rollout.start(seed, shared=True)
+            batches.append(self._values(batch))
+        values, steps = zip(*batches, strict=True)
+        return np.concatenate(values)[: len(vectors)], sum(steps)
+
+    def _improve(self, done: float) -> tuple[float, int]:
+        seed = int(self._rng.integers(2**31))
+        if self._search is None or self._waves.task.system.is_transition:
+            self._rollout.start(seed, shared=True)
+        else:
+            self._rollout.branch(MEMBERS - 1)
+        if self._search is None:
+            sigma = _FIRST_SIGMA * (_LAST_SIGMA / _FIRST_SIGMA) ** done
+            self._search = CMA(self.vector.copy(), sigma, seed=seed, population_size=MEMBERS - 1)
+        vectors = np.array([*(self._search.ask() for _ in range(MEMBERS - 1)), self.vector])
+        if not self._waves.is_free:
+            vectors[:, 0] = self.vector[0]
+        values, steps = self._values(vectors)
+        self._phase += 2 * np.pi * steps / MEMBERS / float(self._waves.period(self.vector))
+        self._search.tell(list(zip(vectors[:-1], -values[:-1], strict=True)))
+        self.vector[:] = self._averaged(self.vector, self._search.mean)  # which noise jostles
+        return float(values[-1]), steps

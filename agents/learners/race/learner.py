@@ -1,0 +1,236 @@
+"""The recipe that `gradient`, `ppo` and `sac` share: race, imitate the winner, and learn."""
+
+import abc
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from lorentz_gym.agents.learners.checkpoint import Layer, Layers, section
+from lorentz_gym.agents.learners.learner import layers_of, set_layers
+from lorentz_gym.agents.learners.race.halving import Race, Trial
+from lorentz_gym.agents.learners.race.imitation import (
+    DEMONSTRATIONS,
+    Teacher,
+    demonstrate,
+    fitted_layers,
+)
+from lorentz_gym.agents.learners.race.waves import Waves
+from lorentz_gym.agents.learners.settings import RaceSettings
+from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES
+from lorentz_gym.agents.scoring.policies import NetworkPolicy, output_for
+from lorentz_gym.agents.scoring.rollout import Rollout
+from lorentz_gym.envs.settled_value import hann_weights
+from lorentz_gym.runtime.arrays import Array
+
+_FARTHEST_REACH = 1.1  # of an imitated output, so that a small error leaves it on its bound
+_SQUASH_LIMIT = 0.97  # keeps the inverse of tanh finite
+_CLOCKED_PACE = 4  # the fastest that a small network can make from the clock
+_SHOWN_WINDOWS = 3  # half windows, in each demonstration
+_TESTED_WINDOWS = 6  # likewise, over which a network is tested, after as many to settle
+_MOST_TESTED, _TEST_SHARE = 64, 0.04  # ensembles in a test, and its part of the later steps
+_SLACK = 0.05  # the share of a value that may be lost while learning can still win it back
+
+
+class _Tested(NamedTuple):
+    layers: Layers
+    value: float
+
+
+class RacingLearner(abc.ABC):
+    """Standing still is a local optimum of most engines, and a clock of the wrong period hides
+    the best cycle. Small steps of a network get past neither, so it starts from a race's winner.
+
+    `actor` is the modules of the policy's network. Trials take the `sizes` in turn, and without any
+    there is no race.
+    """
+
+    _TESTS = 6  # while the network learns, the last of them at the end
+
+    def __init__(
+        self,
+        waves: Waves,
+        settings: RaceSettings,
+        actor: Sequence[torch.nn.Module],
+        sizes: Sequence[float],
+        seed: int,
+        threads: int,
+    ) -> None:
+        self.steps, self._task, self._settings, self._actor = 0, waves.task, settings, actor
+        self._seed, self._threads, self._rng = seed, threads, np.random.default_rng(seed)
+        self._waves, self._period = waves, float(waves.task.system.steps)
+        self._test_seed = int(self._rng.integers(2**31))
+        self._share = settings.trial_share * bool(sizes)
+        self._race = self._new_race(sizes) if self._share else None
+        self._kept: _Tested | None = None  # the network to go back to
+        self._caution = 1.0  # a factor of the learning rate
+
+    def _new_race(self, sizes: Sequence[float]) -> Race:
+        settings = self._settings
+        paces = settings.paces
+        if not self._waves.is_free:
+            paces = tuple(sorted({min(max(round(pace), 1), _CLOCKED_PACE) for pace in paces}))
+        # A small budget may not reach every trial, so those near the clock's pace come first.
+        paces = tuple(sorted(paces, key=lambda pace: abs(math.log(pace)))) * settings.starts
+        draws = [
+            self._waves.draw(pace, size, settings.draws, self._rng)
+            for pace, size in zip(paces, itertools.cycle(sizes))
+        ]
+        return Race(draws, self._trial, self._share * settings.total_steps)
+
+    @abc.abstractmethod
+    def _trial(self, draws: Array) -> Trial:
+        """The agent's way to improve a protocol."""
+
+    @abc.abstractmethod
+    def _learn(self, done: float, caution: float) -> int:
+        """Update the network, at the share `done` of its learning. Returns the steps taken."""
+
+    @property
+    def _output(self) -> str:
+        return output_for(self._task.system)
+
+    @property
+    def _trial_particles(self) -> int:
+        """The race has more use for many measurements than for precise ones."""
+        return min(self._settings.particles, FEW_PARTICLES)
+
+    def _rollout(self, members: int, particles: int) -> Rollout:
+        return Rollout(self._task, self._settings.backend, members, particles, self._threads)
+
+    def update(self) -> None:
+        if self._race is not None:
+            self.steps += self._race.advance(self.steps)
+            if self.steps >= self._share * self._settings.total_steps:
+                self._adopt(self._race.leader)
+                self._race = None
+            return
+        before = self._done()
+        self.steps += self._learn(before, self._caution)
+        if self._kept is not None and int(self._TESTS * self._done()) > int(self._TESTS * before):
+            self._keep_or_take_back(self._kept)
+
+    def _done(self) -> float:
+        """The share of the network's learning that is over. An extended run has had its race."""
+        after_race = self.steps / self._settings.total_steps - self._share
+        return max(after_race, 0) / (1 - self._share or 1)
+
+    def _keep_or_take_back(self, kept: _Tested) -> None:
+        """A cycle that keeps its own time can die out, and no gradient leads back from there."""
+        latest, slack = self._tested(layers_of(self._actor)), _SLACK * max(1 - self._done(), 0)
+        if latest.value >= kept.value:
+            self._kept = latest
+        elif latest.value < kept.value - slack * abs(kept.value):
+            self._take_back(kept.layers)
+
+    def _take_back(self, kept: Layers) -> None:
+        set_layers(self._actor, kept)
+        self._caution /= 2
+
+    def _adopt(self, winner: Trial) -> None:
+        """A network that ignores the clock is free to tune its period, so that is tried first."""
+        waves, steps = self._waves, self._task.system.steps
+        self._period = float(waves.period(winner.vector))
+        best = self._imitator(self._teacher(winner.vector), blind=waves.is_free)
+        if waves.is_free and best.value < winner.value - _SLACK * abs(winner.value):
+            period = steps / max(round(steps / self._period), 1)
+            clocked = self._imitator(self._teacher(waves.at(winner.vector, period)), blind=False)
+            if clocked.value > best.value:
+                best, self._period = clocked, period
+        self._start_from(best)
+
+    def _start_from(self, network: _Tested) -> None:
+        set_layers(self._actor, network.layers)
+        self._kept = network
+        self._keep_blind()
+
+    def _half_window(self) -> float:
+        return float(self._waves.half_window(np.array(self._period)))
+
+    def _shown_steps(self, blind: bool) -> int:
+        """A network that sees the clock must be shown all of its cycle."""
+        system = self._task.system
+        periods = 0 if system.is_transition else round(_SHOWN_WINDOWS * self._half_window())
+        return periods if blind else max(periods, system.steps)
+
+    def _teacher(self, vector: Array) -> Teacher:
+        """An engine's protocol begins where it comes closest to the first control."""
+        waves, system = self._waves, self._task.system
+        count = self._shown_steps(blind=False)
+        phases = waves.phases(vector, count)
+        gaps = np.square(waves.outputs(vector, phases) - system.controls.action(system.start))
+        outputs = waves.outputs(vector, waves.phases(vector, count, phases[gaps.sum(1).argmin()]))
+        return lambda step, _: outputs[step]
+
+    def _imitator(self, teacher: Teacher, blind: bool) -> _Tested:
+        """A network that plays what `teacher` does. If `blind`, it does not see the clock."""
+        allowed, steps = self._task.system.controls, self._shown_steps(blind)
+        rollout = self._rollout(DEMONSTRATIONS, self._settings.particles)
+        observations, outputs = demonstrate(rollout, teacher, steps, self._rng)
+        self.steps += DEMONSTRATIONS * steps
+        observations[..., -self._task.clocks.shape[1] :] *= not blind
+        actions = allowed.action(allowed.from_action(outputs))
+        if self._output == "tanh":
+            wanted = np.arctanh(_SQUASH_LIMIT * actions)
+        else:
+            wanted = actions * np.sqrt(outputs**2 @ allowed.same_ball).clip(1, _FARTHEST_REACH)
+        # The calmer demonstrations give a more faithful network, and all give a steadier one.
+        networks = (
+            fitted_layers(observations[:count], wanted[:count], self._settings.hidden)
+            for count in (DEMONSTRATIONS // 2, DEMONSTRATIONS)
+        )
+        return max(map(self._tested, networks), key=lambda network: network.value)
+
+    def _tested(self, layers: Layers) -> _Tested:
+        """Every test meets the same noise, so that much of it drops out of their comparison."""
+        system, settings = self._task.system, self._settings
+        if system.is_transition:
+            weights = np.ones(system.steps)
+        else:  # the period is only roughly known, and the square of Hann's window leaks far less
+            window = hann_weights(round(_TESTED_WINDOWS * self._half_window())) ** 2
+            weights = np.append(0 * window, window / window.sum() / system.dt)
+        affordable = _TEST_SHARE * (1 - self._share) * settings.total_steps
+        most = 1 if settings.backend == "density" else _MOST_TESTED
+        members = min(max(round(affordable / len(weights)), 1), most)
+        rollout = self._rollout(members, settings.particles)
+        rollout.start(self._test_seed)
+        played = rollout.play(NetworkPolicy(tuple(layers), output=self._output), len(weights))
+        self.steps += members * len(weights)
+        values = system.objective.of(*np.tensordot(weights, played.energies, 1))
+        return _Tested(layers, float(values.mean()))
+
+    def _keep_blind(self) -> None:
+        """If the network has no weight on the clock, it gets none, which would lock its period."""
+        weight, clock = self._actor[0].get_parameter("weight"), self._task.clocks.shape[1]
+        if not weight[:, -clock:].any():
+            mask = torch.ones_like(weight)
+            mask[:, -clock:] = 0
+            weight.register_hook(mask.mul)
+
+    def policy(self) -> NetworkPolicy:
+        return NetworkPolicy(layers_of(self._actor), output=self._output)
+
+    def state(self) -> dict[str, Array]:
+        parts = {"race": self._race.state()} if self._race else {}
+        if (kept := self._kept) is not None:
+            parts["kept"] = NetworkPolicy(tuple(kept.layers)).arrays()
+            parts["test"] = {"figures": np.array([kept.value, self._caution])}
+        arrays = {f"{name}/{k}": v for name, part in parts.items() for k, v in part.items()}
+        return arrays | {"period": np.array([self._period])}
+
+    def restore(self, steps: int, state: Mapping[str, Array]) -> None:
+        """Call it once the network has its weights."""
+        self.steps, self._rng = steps, np.random.default_rng([self._seed, steps])
+        self._period = float(state.get("period", [self._period])[0])
+        if self._race is not None and (race := section(state, "race")):
+            self._race.restore(race)
+            return
+        self._race = None
+        self._keep_blind()
+        if kept := section(state, "kept"):
+            value, self._caution = state["test/figures"].tolist()
+            layers = NetworkPolicy.from_arrays(kept, "tanh", self._output).layers
+            self._kept = _Tested([Layer(*layer) for layer in layers], value)
