@@ -37,7 +37,9 @@ class QuadraticPPOPolicy(ActorCriticPolicy):
 
 class QuadraticSACPolicy(SACPolicy):
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
-        self.actor_kwargs["activation_fn"] = nn.Tanh  # as in a first guess
+        self.actor_kwargs["activation_fn"] = (
+            nn.Tanh
+        )  # as in the network that imitates a race's winner
         return super().make_actor(features_extractor)
 
     def make_critic(

@@ -10,17 +10,16 @@ from lorentz_gym.physics.definition.built_in import BUILT_IN
 
 
 def _settings(name: str) -> dict[str, Any]:
-    quick = name == "Ring"
     return {
         "policy": "MlpPolicy",
         "n_envs": 64,
-        "n_timesteps": 100_000 if quick else 1_000_000,
-        "n_steps": 32 if quick else 64,
+        "n_timesteps": 1_000_000,
+        "n_steps": 64,
         "batch_size": 512,
         "n_epochs": 5,
-        "gamma": 1.0 if load_system(name).is_transition else 0.98 if quick else 0.99,
-        "learning_rate": "lin_1e-3" if quick else "lin_2e-3",
-        "policy_kwargs": f"dict(log_std_init={-1.0 if quick else -1.5})",
+        "gamma": 1.0 if load_system(name).is_transition else 0.99,
+        "learning_rate": "lin_2e-3",
+        "policy_kwargs": "dict(log_std_init=-1.5)",
     }
 
 

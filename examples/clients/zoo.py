@@ -12,7 +12,10 @@ import lorentz_gym
 
 COMMAND = (
     "-m rl_zoo3.train --algo ppo --env LorentzGym/Ring-v0 --gym-packages lorentz_gym "
-    "--conf-file lorentz_gym.agents.zoo --seed 0 --num-threads 1 --verbose 0"
+    "--conf-file lorentz_gym.agents.zoo --seed 0 --num-threads 1 --verbose 0 "
+    # A tenth of the usual budget is enough for Ring, with these changes.
+    "--n-timesteps 100000 --hyperparams n_steps:32 gamma:0.98 learning_rate:'lin_1e-3' "
+    "policy_kwargs:dict(log_std_init=-1.0)"
 )
 
 if __name__ == "__main__":

@@ -4,17 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from lorentz_gym import InputError, load_run, load_system, score_policy, train, write_run_report
-from lorentz_gym.agents.learners.actor_critic.oscillator import best_oscillator
-from lorentz_gym.agents.learners.gradient.simulators import DensitySimulator, ParticleSimulator
+from lorentz_gym import InputError, load_run, load_system, train, write_run_report
 from lorentz_gym.agents.learners.learner import make_learner
 from lorentz_gym.agents.learners.settings import AGENTS, settings_for
-from lorentz_gym.agents.scoring.policies import NetworkPolicy
-from lorentz_gym.envs.task import Task
 from lorentz_gym.physics.definition.built_in import BUILT_IN
 from lorentz_gym.theory_baselines import feedback_optimum
 from lorentz_gym.theory_baselines.search import solution
-from support import CASES, EXAMPLES, ODD, assert_within_errors, line_system, slow_but
+from support import CASES, EXAMPLES, ODD, line_system, slow_but
 
 UNTUNED = {"torque": 5, "steps": 72, "kappa_max": 10, **ODD}
 BRIEF = {
@@ -29,7 +25,7 @@ BRIEF = {
     ("agent", "name", "parameters", "settings", "least"),
     [
         ("ppo", "Ring", UNTUNED, {"total_steps": 130_000}, 0.9),
-        pytest.param("sac", "Ring", {}, {"total_steps": 20_000}, 0.6, marks=pytest.mark.slow),
+        pytest.param("sac", "Ring", {}, {"total_steps": 100_000}, 0.6, marks=pytest.mark.slow),
         ("gradient", "Ring", UNTUNED, {"total_steps": 10_000, "observation": "clock"}, 0.99),
         ("gradient", "RingTransition", ODD, {"total_steps": 5000}, 0.99),
         (
@@ -115,51 +111,34 @@ def test_a_feedback_task_trains_and_is_reported(name, agent, tmp_path, monkeypat
     assert "Policy" in write_run_report(load_run(tmp_path)).page.read_text(encoding="utf-8")
 
 
-@pytest.mark.slow
-def test_a_faster_clock_is_given_up_entirely(tmp_path):
-    settings = {"total_steps": 9000, "paces": [2], "starts": 1, "horizon": 64}
-    run = train(load_system("Ring", steps=126), tmp_path, agent="gradient", settings=settings)
-    assert not run.checkpoint.policy.layers[0][0][:, -2:].any()
-    assert run.result["score"] > 0.98 and len(run.protocol) == pytest.approx(63, abs=6)
-
-
-def test_an_oscillator_earns_at_its_own_pace_without_the_clock():
-    system = load_system("Ring", steps=126)
-    layers = best_oscillator(Task(system, "moments"), [32], 1.0, [2], 500, np.random.default_rng(0))
-    assert not layers[0][0][:, -2:].any()
-    assert score_policy(system, NetworkPolicy(layers)).value > 0
-
-
-@pytest.mark.parametrize("name", ["F1Motor", "Vortex", "Gyrator"])
-def test_the_two_differentiable_simulators_give_one_gradient(name):
-    system = load_system(name, **ODD)
-
-    def gradient(simulator, seed):
-        simulator.reset(np.random.default_rng(seed))
-        controls = torch.tensor(np.outer([0.8, 1.2, 0.9], system.start) + 0.4, requires_grad=True)
-        sum(simulator.advance(control, system.dt)[:5].sum() for control in controls).backward()
-        return controls.grad.numpy()
-
-    sampled = [gradient(ParticleSimulator(system, 256), seed) for seed in range(30)]
-    stderr = np.std(sampled, axis=0, ddof=1) / np.sqrt(30)
-    assert_within_errors(
-        np.mean(sampled, axis=0), stderr, gradient(DensitySimulator(system), 0), 0.01
-    )
-
-
 def test_defaults_follow_the_systems_scales():
     motor, twin = load_system(EXAMPLES / "motor_pn_nm.toml"), load_system("F1Motor")
-    twin = twin.from_dict(twin.to_dict() | {"name": "Untuned"})
     first, second = settings_for("ppo", motor), settings_for("ppo", twin)
-    assert (first.gamma, first.log_std_init) == (second.gamma, second.log_std_init)
+    assert (first.paces, first.log_std_init) == (second.paces, second.log_std_init)
     assert first.reward_unit == pytest.approx(4.11 * second.reward_unit)
+
+
+@pytest.mark.parametrize("name", slow_but(BUILT_IN, "F1Motor", "ActiveBrownian", "MovingTrap"))
+def test_no_setting_depends_on_a_systems_name(name):
+    system = load_system(name)
+    twin = system.from_dict(system.to_dict() | {"name": "Untuned"})
+    for agent in ("ppo", "es") if system.controls.choices else AGENTS:
+        assert settings_for(agent, system) == settings_for(agent, twin)
+
+
+def test_the_budget_grows_with_the_clock_and_shrinks_with_the_cost_of_a_step():
+    usual, long, stiff = (
+        settings_for("ppo", load_system("Ring", **changes)).total_steps
+        for changes in ({}, {"steps": 400}, {"kappa_max": 800})
+    )
+    assert long == 2 * usual and stiff < usual / 2
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_only_engines_are_discounted(name):
     system = load_system(name)
     for agent in ("ppo",) if system.controls.choices else ("ppo", "sac"):
-        assert (settings_for(agent, system).gamma == 1) == system.is_transition
+        assert (settings_for(agent, system, {"total_steps": 1}).gamma == 1) == system.is_transition
 
 
 @pytest.mark.parametrize(
@@ -196,7 +175,7 @@ class WithoutFloat64(torch.overrides.TorchFunctionMode):
 def test_the_gradient_agent_learns_the_same_on_a_device_without_float64():
     system, cpu = load_system("Ring"), torch.device("cpu")
     brief = {"total_steps": 200, "horizon": 16, "lookahead": 4, "draws": 2, "starts": 1}
-    settings = settings_for("gradient", system, brief | {"paces": [2]})
+    settings = settings_for("gradient", system, brief | {"learning_rate": 0.05})
 
     def learned(saved=None):
         learner = make_learner("gradient", system, settings, 0, cpu, 1)

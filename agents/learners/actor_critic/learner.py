@@ -39,6 +39,7 @@ class _ActorCritic(RacingLearner):
     """The learning rate falls linearly to 0. `actor` is the modules that give the mean action."""
 
     _settings: ActorCriticSettings
+    _TRIAL_STEPS = 40_000
 
     def __init__(
         self,

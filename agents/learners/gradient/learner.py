@@ -39,6 +39,7 @@ class _ReleasedProgress(NamedTuple):
 
 class GradientLearner(RacingLearner):
     _settings: GradientSettings
+    _TRIAL_STEPS = 2_000
 
     def __init__(
         self,

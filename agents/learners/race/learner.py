@@ -48,6 +48,7 @@ class RacingLearner(abc.ABC):
     there is no race.
     """
 
+    _TRIAL_STEPS: int  # that a trial needs to show its worth. A small budget has fewer trials.
     _TESTS = 6  # while the network learns, the last of them at the end
 
     def __init__(
@@ -63,23 +64,24 @@ class RacingLearner(abc.ABC):
         self._seed, self._threads, self._rng = seed, threads, np.random.default_rng(seed)
         self._waves, self._period = waves, float(waves.task.system.steps)
         self._test_seed = int(self._rng.integers(2**31))
-        self._share = settings.trial_share * bool(sizes)
-        self._race = self._new_race(sizes) if self._share else None
+        trials = round(settings.trial_share * settings.total_steps / self._TRIAL_STEPS)
+        self._race = self._new_race(trials, sizes) if trials and sizes else None
+        self._share = settings.trial_share if self._race else 0.0
         self._kept: _Tested | None = None  # the network to go back to
         self._caution = 1.0  # a factor of the learning rate
 
-    def _new_race(self, sizes: Sequence[float]) -> Race:
+    def _new_race(self, most_trials: int, sizes: Sequence[float]) -> Race:
         settings = self._settings
         paces = settings.paces
         if not self._waves.is_free:
             paces = tuple(sorted({min(max(round(pace), 1), _CLOCKED_PACE) for pace in paces}))
-        # A small budget may not reach every trial, so those near the clock's pace come first.
+        # Those near the clock's own pace are the last to be left out.
         paces = tuple(sorted(paces, key=lambda pace: abs(math.log(pace)))) * settings.starts
         draws = [
             self._waves.draw(pace, size, settings.draws, self._rng)
-            for pace, size in zip(paces, itertools.cycle(sizes))
+            for pace, size in zip(paces[:most_trials], itertools.cycle(sizes))
         ]
-        return Race(draws, self._trial, self._share * settings.total_steps)
+        return Race(draws, self._trial, settings.trial_share * settings.total_steps)
 
     @abc.abstractmethod
     def _trial(self, draws: Array) -> Trial:

@@ -1,0 +1,77 @@
+"""The gradient agent's own episodes: their rewards, and the gradient of those."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from lorentz_gym import load_system
+from lorentz_gym.agents.learners.gradient.backpropagation import Episode
+from lorentz_gym.agents.learners.gradient.simulators import make_simulator
+from lorentz_gym.envs.task import Task
+from support import ODD, assert_within_errors
+
+SYSTEMS = {
+    "a disc": load_system("F1Synthesis", steps=7, **ODD),
+    "a delay": load_system("Gyrator", steps=7, **ODD).with_feedback(delay=2),
+    "two baths": load_system("HeatEngine", steps=7, **ODD),
+    "a paid velocity": load_system("RockingRatchet", steps=7, **ODD),
+    "a final penalty": load_system("Erasure", steps=7, **ODD),
+}
+
+
+def played(system, matrix, weights, backend="density", seed=0):
+    """The window of a linear policy, and the gradient of its value by the policy's matrix."""
+    simulator = make_simulator(system, backend, 256)
+    episode = Episode(Task(system), simulator, np.random.default_rng(seed))
+    window = episode.play(lambda observation: matrix @ observation, weights)
+    by_outputs = episode.gradient(window, np.tile(matrix, (len(weights), 1, 1)))
+    return window, by_outputs.T @ window.observations
+
+
+def linear_policy(system, size=0.12):
+    shape = (len(system.start), *Task(system).observation_space().shape)
+    return np.random.default_rng(1).normal(0, size, shape)
+
+
+@pytest.mark.parametrize("system", SYSTEMS.values(), ids=SYSTEMS)
+def test_an_episode_is_the_environments_and_its_gradient_is_the_finite_difference(system):
+    matrix = linear_policy(system)
+    weights = np.ones(7) if system.is_transition else np.linspace(1, 0.2, 7)
+    window, gradient = played(system, matrix, weights)
+    env = gym.make("LorentzGym/Custom-v0", system=system, backend="density")
+    (observation, _), value = env.reset(seed=0), 0.0
+    for weight, seen in zip(weights, window.observations, strict=True):
+        assert seen == pytest.approx(observation, abs=0.01)  # its grid is rougher
+        observation, reward, *_ = env.step(matrix @ observation)
+        value += weight * reward
+    assert window.value == pytest.approx(value, rel=0.01, abs=0.01)
+    nudge = 1e-5 * np.random.default_rng(2).normal(size=matrix.shape)
+    up, down = (played(system, matrix + sign * nudge, weights)[0].value for sign in (1, -1))
+    assert (gradient * nudge).sum() == pytest.approx((up - down) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["F1Motor", "Vortex", "Gyrator"])
+def test_the_two_back_ends_give_one_gradient(name):
+    system = load_system(name, **ODD)
+    controls = np.outer([0.8, 1.2, 0.9], system.start) + 0.4
+
+    def gradient(backend, seed):
+        simulator = make_simulator(system, backend, 256)
+        simulator.reset(np.random.default_rng(seed))
+        prices = [np.arange(len(simulator.advance(row, system.dt))) < 5 for row in controls]
+        return [simulator.pull_back(row.astype(float)) for row in prices]
+
+    sampled = [gradient("particles", seed) for seed in range(30)]
+    stderr = np.std(sampled, axis=0, ddof=1) / np.sqrt(30)
+    assert_within_errors(np.mean(sampled, axis=0), stderr, np.array(gradient("density", 0)), 0.01)
+
+
+def test_an_output_past_its_bound_moves_back_in_only_if_that_pays():
+    system = load_system("MovingTrap", steps=1, dt=5, **ODD)  # the trap goes from 0 to 5
+
+    def slope(distance):
+        trap = system.from_dict(system.to_dict() | {"objective": {"velocity": {"x": distance}}})
+        episode = Episode(Task(trap), make_simulator(trap, "density", 0), None)
+        return episode.gradient(episode.play(lambda _: np.array([1.5]), np.ones(1))).item()
+
+    assert slope(-1) < -5 and -0.05 < slope(1) < 0
