@@ -20,28 +20,83 @@ from lorentz_gym.physics.survey import observation_frame
 Step = Callable[[np.ndarray], np.ndarray]
 
 
+class _Sines:
+    """Writes each A sin u + B cos u as R sin(u + φ). `derived` names each R and φ."""
+
+    def __init__(self, coordinates: Sequence[sympy.Symbol]) -> None:
+        self._x, self.derived, self._known = coordinates, {}, {}
+
+    def _named(self, value: sympy.Expr) -> sympy.Symbol:
+        return self.derived.setdefault(value, sympy.Symbol(f"derived{len(self.derived)}"))
+
+    def __call__(self, expression: sympy.Expr) -> sympy.Expr:
+        for sine in sorted(expression.atoms(sympy.sin), key=str):
+            angle, terms = sine.args[0], sympy.expand_mul(expression)
+            a, b = terms.coeff(sine), terms.coeff(sympy.cos(angle))
+            if a == 0 or b == 0 or a.has(*self._x) or b.has(*self._x):
+                continue
+            # Terms that differ only by a factor, as a drift and its power do, share their sine.
+            first_a, first_b = self._known.setdefault(sympy.cancel(b / a), (a, b))
+            size = self._named(sympy.cancel(a / first_a) * sympy.sqrt(first_a**2 + first_b**2))
+            phase = self._named(sympy.Function("arctan2")(first_b, first_a))
+            rest = terms.xreplace({sine: 0, sympy.cos(angle): 0})
+            expression = rest + size * sympy.sin(angle + phase)
+        return expression
+
+
 class Formulas:
-    """The system's formulas for one array library, with numbers folded and common parts shared."""
+    """The system's formulas for one array library, written as an expert would write them.
+
+    Numbers are folded and common parts shared. A trap is one sine, whose size and phase `held`
+    works out once a step. Higher harmonics of the moments are polynomials in the first.
+    """
 
     def __init__(self, system: System, library: Any) -> None:
         equations, values = system.equations, system.constants(observation_frame(system))
         numbers = dict(
             zip(equations.parameters + equations.frame, map(sympy.Float, values), strict=True)
         )
-        functions = {name: getattr(library, name) for name in ("sin", "cos", "exp", "sqrt")}
+        names = ("sin", "cos", "exp", "sqrt", "arctan2")
+        functions, x = {name: getattr(library, name) for name in names}, equations.coordinates
 
-        def compiled(expressions: Sequence[sympy.Expr]) -> Callable[..., list[Any]]:
-            folded = [e.xreplace(numbers | {sympy.pi: sympy.Float(math.pi)}) for e in expressions]
-            arguments = [equations.coordinates, equations.controls]
+        numbers[sympy.pi] = sympy.Float(math.pi)
+
+        def compiled(expressions: Sequence[sympy.Expr], *arguments: Any) -> Callable[..., Any]:
+            folded = [e.xreplace(numbers) for e in expressions]
             return sympy.lambdify(
                 arguments, folded, [functions], sympy.printing.StrPrinter(), cse=True
             )
 
-        self.energy = compiled([equations.potential])
-        self.rates = compiled([*equations.drift, equations.input_power])
-        self.observed = compiled([equations.potential, *equations.moments])
+        def sines_first(expressions: Sequence[sympy.Expr]) -> Callable[..., Any]:
+            waves = {
+                wave: sympy.nsimplify(wave.xreplace(numbers), rational=True)
+                for wave in sympy.Tuple(*expressions).atoms(sympy.sin, sympy.cos)
+                if wave.has(*x)
+            }
+            distinct = sorted(set(waves.values()), key=str)
+            symbols = sympy.symbols(f"wave:{len(distinct)}")
+            named = {wave: symbols[distinct.index(plain)] for wave, plain in waves.items()}
+            sines = compiled(distinct, x, held)
+            rest = compiled([e.xreplace(named) for e in expressions], x, held, symbols)
+            return lambda *point: rest(*point, self.keep(sines(*point)))
+
+        one_sine = _Sines(x)
+        energy, *rates = map(
+            one_sine, [equations.potential, *equations.drift, equations.input_power]
+        )
+        held = [*equations.controls, *one_sine.derived.values()]
+        self.keep: Callable[[Any], Any] = list  # what each list of sines passes through
+        self.held = compiled([*equations.controls, *one_sine.derived], equations.controls)
+        self.energy, self.rates = compiled([energy], x, held), sines_first(rates)
+        observed = (equations.potential, *equations.moments)
+        self.observed = sines_first([sympy.expand_trig(e) for e in observed])
         self.noisy = np.flatnonzero(system.most_diffusions).tolist()
-        self.spreads = compiled([(2.0 * equations.axes[i].diffusion) ** 0.5 for i in self.noisy])
+        spreads = [(2.0 * equations.axes[i].diffusion) ** 0.5 for i in self.noisy]
+        self.spreads = compiled(spreads, x, held)
+
+    def means(self, x: Any, held: Any) -> list[Any]:
+        """⟨U⟩ and the moments."""
+        return [each.mean(1) for each in self.observed(x, held)]
 
     def heun(
         self, x: list[Any], w_nc: Any, controls: Any, normals: Any, h: float
@@ -59,7 +114,7 @@ class Formulas:
         return moved, w_nc + h / 2 * (power + later_power)
 
 
-def _start(system: System, envs: int, particles: int) -> tuple[np.ndarray, np.ndarray]:
+def start(system: System, envs: int, particles: int) -> tuple[np.ndarray, np.ndarray]:
     """Positions (d, envs, particles) and each environment's energy."""
     draws = stationary_sampler(system)(np.random.default_rng(0), envs * particles)
     energy = system.potential(draws.T, system.start).reshape(envs, particles).mean(1)
@@ -72,16 +127,16 @@ def numpy_peer(system: System, envs: int, particles: int, substeps: int) -> Step
         system.dt / substeps,
         np.random.Generator(np.random.SFC64(0)),
     )
-    positions, energy = _start(system, envs, particles)
+    positions, energy = start(system, envs, particles)
     x, shape = list(positions), (len(formulas.noisy), envs, particles)
 
     def step(controls: np.ndarray) -> np.ndarray:
         nonlocal x, energy
-        held, w_nc = controls.T[..., None].astype(np.float32), np.zeros_like(x[0])
+        held, w_nc = formulas.held(controls.T[..., None].astype(np.float32)), np.zeros_like(x[0])
         w_out = energy - formulas.energy(x, held)[0].mean(1)
         for _ in range(substeps):
             x, w_nc = formulas.heun(x, w_nc, held, rng.standard_normal(shape, np.float32), h)
-        energy, *moments = (values.mean(1) for values in formulas.observed(x, held))
+        energy, *moments = formulas.means(x, held)
         return np.array([w_out, w_nc.mean(1), *moments])
 
     return step
@@ -92,27 +147,33 @@ def jax_peer(system: System, envs: int, particles: int, substeps: int) -> Step:
     import jax.numpy as jnp
 
     formulas, h = Formulas(system, jnp), system.dt / substeps
-    positions, energy = _start(system, envs, particles)
-    shape = (len(formulas.noisy), envs, particles)
+    positions, energy = start(system, envs, particles)
+    shape = (substeps, len(formulas.noisy), envs, particles)
 
     @jax.jit
-    def advance(state: Any, held: Any) -> tuple[Any, Any]:
-        x, energy, key = state
-        key, *keys = jax.random.split(key, 1 + substeps)
+    def advance(state: Any, controls: Any, true: Any) -> tuple[Any, Any]:
+        def once(arrays: Any) -> Any:
+            """XLA computes a sine anew in each of its uses, unless a branch lies between them."""
+            return jax.lax.cond(true, lambda a: a, lambda a: jax.tree.map(jnp.negative, a), arrays)
 
-        def substep(carry: Any, key: Any) -> tuple[Any, None]:
-            return formulas.heun(*carry, held, jax.random.normal(key, shape), h), None
+        x, energy, key = state
+        (key, drawn), held = jax.random.split(key), once(formulas.held(controls))
+        formulas.keep = once
+
+        def substep(carry: Any, normals: Any) -> tuple[Any, None]:
+            return formulas.heun(*carry, held, normals, h), None
 
         w_out = energy - formulas.energy(x, held)[0].mean(1)
-        (x, w_nc), _ = jax.lax.scan(substep, (x, jnp.zeros_like(x[0])), jnp.stack(keys))
-        energy, *moments = (values.mean(1) for values in formulas.observed(x, held))
+        normals = jax.random.normal(drawn, shape)  # inside the scan, drawing is far slower
+        (x, w_nc), _ = jax.lax.scan(substep, (x, jnp.zeros_like(x[0])), normals)
+        energy, *moments = formulas.means(x, held)
         return (x, energy, key), jnp.stack([w_out, w_nc.mean(1), *moments])
 
     state = list(jnp.asarray(positions)), jnp.asarray(energy), jax.random.key(0)
 
     def step(controls: np.ndarray) -> np.ndarray:
         nonlocal state
-        state, readings = advance(state, controls.T[..., None].astype(np.float32))
+        state, readings = advance(state, controls.T[..., None].astype(np.float32), True)
         return np.asarray(readings)
 
     return step
@@ -123,7 +184,7 @@ def torchsde_peer(system: System, envs: int, particles: int, substeps: int) -> S
     import torchsde
 
     formulas, h, d = Formulas(system, torch), system.dt / substeps, system.dimension
-    positions, energy = (torch.from_numpy(array) for array in _start(system, envs, particles))
+    positions, energy = (torch.from_numpy(array) for array in start(system, envs, particles))
     # One row for each coordinate and one for W_nc, so that every formula runs on contiguous memory.
     state = torch.cat([positions.flatten(1), torch.zeros(1, envs * particles)])
     noise = torch.zeros(d + 1, envs, particles)
@@ -157,14 +218,14 @@ def torchsde_peer(system: System, envs: int, particles: int, substeps: int) -> S
     @torch.no_grad()
     def step(controls: np.ndarray) -> np.ndarray:
         nonlocal state, energy
-        sde.held = torch.from_numpy(controls.T[..., None].astype(np.float32))
+        sde.held = formulas.held(torch.from_numpy(controls.T[..., None].astype(np.float32)))
         w_out = energy - formulas.energy(state[:d].view(d, envs, particles), sde.held)[0].mean(1)
         state[d] = 0
         for axis, spread in zip(formulas.noisy, formulas.spreads([0] * d, sde.held), strict=True):
             noise[axis] = spread
         state = torchsde.sdeint(sde, state, times, brownian, "heun", h)[1]
         *x, w_nc = state.view(d + 1, envs, particles)
-        energy, *moments = (values.mean(1) for values in formulas.observed(x, sde.held))
+        energy, *moments = formulas.means(x, sde.held)
         return torch.stack([w_out, w_nc.mean(1), *moments]).numpy()
 
     return step

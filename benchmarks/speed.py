@@ -13,6 +13,7 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 
+from benchmarks.c_peer import c_peer
 from benchmarks.peers import PEERS, Step
 from benchmarks.timing import seconds_per_call
 from lorentz_gym import load_system
@@ -64,34 +65,31 @@ def _disagreement(steps: dict[str, Step], rows: np.ndarray) -> float:
 
 def against_peers() -> Iterator[Row]:
     """Million particle-substeps a second, for 64 environments of 1024 particles."""
-    yield (
-        "system",
-        "substeps",
-        *PEERS,
-        "ours",
-        "ours / fastest peer",
-        "target",
-        "physics differs by",
-    )
+    ratios = (f"ours / {name}" for name in ("fastest library", "JAX", "C"))
+    yield "system", "substeps", *PEERS, "C", "ours", *ratios, "physics differs by"
     for source, target in SYSTEMS.items():
         system = load_system(source)  # a transition is made long, since no peer ever resets
         envs: Any = batch(system, **({"steps": 10**5} if system.is_transition else {}))
         envs._episodes.ensembles.substeps = substeps = batch(system, 1).substeps
         rows = np.repeat(circle(system, 0.6).controls[:, None], ENVS, axis=1)
         steps = {name: peer(system, ENVS, PARTICLES, substeps) for name, peer in PEERS.items()}
+        if source == "Ring" and (loop := c_peer(system, ENVS, PARTICLES, substeps)):
+            steps["C"] = loop
         steps["ours"] = _ours(envs)
         if (gap := _disagreement(steps, rows)) > 4.5:
             raise RuntimeError(
                 f"On {system.name} a peer's energies are {gap:.1f} standard errors from ours."
             )
         seconds = seconds_per_call({name: _cycling(step, rows) for name, step in steps.items()})
-        *theirs, ours = (ENVS * PARTICLES * substeps / 1e6 / each for each in seconds.values())
+        rates = {name: ENVS * PARTICLES * substeps / 1e6 / each for name, each in seconds.items()}
+        ours = rates["ours"]
+        lead = ours / max(rates[name] for name in PEERS)
         yield (
             system.name,
             substeps,
-            *map(round, (*theirs, ours)),
-            f"{ours / max(theirs):.1f}",
-            f"≥ {target}",
+            *(round(rates[name]) if name in rates else "" for name in (*PEERS, "C", "ours")),
+            f"{lead:.1f}" if lead >= target else f"**{lead:.1f}, misses {target}**",
+            *(f"{ours / rates[name]:.1f}" if name in rates else "" for name in ("JAX", "C")),
             f"{gap:.1f} σ",
         )
 
