@@ -23,16 +23,16 @@ from lorentz_gym.runtime.files import write_csv
 from lorentz_gym.runtime.threads import thread_count
 from lorentz_gym.theory_baselines import solve
 
-SEEDS = (7001, 7002, 7003)  # no setting was chosen on these
-STOCK_STEPS = 61_440  # thirty of its updates, which take about as long as a run of our `ppo`
+SEEDS = (7011, 7012, 7013)  # no setting was chosen on these
+STOCK_STEPS = 40_960  # twenty of its updates, which take about as long as most runs of our `ppo`
 _SUBSET = ("F1Motor", "MovingTrap")
 
 
 def plan() -> list[tuple[str, str]]:
     """Each entrant with each of its systems."""
     smooth = [name for name in BUILT_IN if not lorentz_gym.load_system(name).controls.choices]
-    suites = {"ppo": BUILT_IN, "gradient": smooth, STOCK_PPO: BUILT_IN}
-    suites |= {"sac": _SUBSET, "es": _SUBSET}
+    suites = {"gradient": smooth, "ppo": BUILT_IN}
+    suites |= {"sac": _SUBSET, "es": _SUBSET, STOCK_PPO: BUILT_IN}
     return [(agent, system) for agent, suite in suites.items() for system in suite]
 
 

@@ -28,7 +28,8 @@ def worker_of(process, condition=lambda worker: True):
     while process.poll() is None:
         for child in psutil.Process().children(recursive=True):
             try:
-                if child.name().startswith("ray::_run_else") and condition(child):
+                # Not by its name, which torch 2.4 changes.
+                if "".join(child.cmdline()).startswith("ray::_run_else") and condition(child):
                     return child
             except psutil.Error:
                 pass

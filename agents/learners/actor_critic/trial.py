@@ -26,12 +26,12 @@ class EvolutionTrial(Trial):
         self, waves: Waves, draws: Array, rollout: Rollout, rng: np.random.Generator
     ) -> None:
         super().__init__(waves, draws)
-        self._rollout, self._rng, self._phase = rollout, rng, 0.0
+        self._rollout, self._rng = rollout, rng
         self._search: CMA | None = None
 
     def _values(self, vectors: Array) -> tuple[Array, int]:
         waves, weights = self._waves, self._waves.weights(vectors)
-        outputs = waves.outputs(vectors, waves.phases(vectors, weights.shape[1], self._phase))
+        outputs = waves.outputs(vectors, waves.phases(vectors, weights.shape[1], self.phase))
         rows = iter(outputs.swapaxes(0, 1))
         energies = self._rollout.play(lambda _: next(rows), weights.shape[1]).energies
         totals = np.einsum("it,tki->ki", weights, energies)
@@ -59,7 +59,7 @@ class EvolutionTrial(Trial):
         if not self._waves.is_free:
             vectors[:, 0] = self.vector[0]
         values, steps = self._values(vectors)
-        self._phase += 2 * np.pi * steps / MEMBERS / float(self._waves.period(self.vector))
+        self.phase += 2 * np.pi * steps / MEMBERS / float(self._waves.period(self.vector))
         self._search.tell(list(zip(vectors[:-1], -values[:-1], strict=True)))
         self.vector[:] = self._averaged(self.vector, self._search.mean)  # which noise jostles
         return float(values[-1]), steps

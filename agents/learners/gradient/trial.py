@@ -20,14 +20,14 @@ class GradientTrial(Trial):
 
     def __init__(self, waves: Waves, draws: Array, episode: Episode) -> None:
         super().__init__(waves, draws)
-        self._episode, self._phase = episode, 0.0
+        self._episode = episode
         self._tensor = torch.from_numpy(self.vector)  # which shares its memory
         self._optimiser = torch.optim.Adam([self._tensor], betas=_ADAM_BETAS, maximize=True)
 
     def _play(self, vector: Array, lead: float = 0) -> tuple[Window, Array]:
         weights = self._waves.weights(vector, lead)
-        phases = self._waves.phases(vector, len(weights), self._phase)
-        self._phase = phases[-1] + 2 * np.pi / self._waves.period(vector)
+        phases = self._waves.phases(vector, len(weights), self.phase)
+        self.phase = phases[-1] + 2 * np.pi / self._waves.period(vector)
         rows = iter(self._waves.outputs(vector, phases))
         return self._episode.play(lambda _: next(rows), weights), phases
 

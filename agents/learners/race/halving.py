@@ -21,6 +21,7 @@ class Trial(abc.ABC):
     def __init__(self, waves: Waves, draws: Array) -> None:
         self._waves, self._draws, self._improvements = waves, draws, 0
         self.vector, self.value = draws[0].copy(), -math.inf
+        self.phase = 0.0  # of its next step. In a cycle of few steps, it decides what is played.
 
     def advance(self, done: float) -> int:
         """Go on, when the share `done` of the race is over. Returns the steps that it took."""
@@ -78,6 +79,7 @@ class Race:
         return {
             "vectors": np.array([trial.vector for trial in self._trials]),
             "values": np.array([trial.value for trial in self._trials]),
+            "phases": np.array([trial.phase for trial in self._trials]),
             "spent": self._spent.copy(),
             "round": np.array([self._round, self._rounds]),
         }
@@ -87,5 +89,5 @@ class Race:
         self._spent, (self._round, self._rounds) = state["spent"].copy(), state["round"].tolist()
         self._trials = self._trials[: len(self._spent)]
         for index in np.flatnonzero(np.isfinite(state["values"])):
-            self._trials[index] = self._trial_of(state["vectors"][index, None])
-            self._trials[index].value = float(state["values"][index])
+            trial = self._trials[index] = self._trial_of(state["vectors"][index, None])
+            trial.value, trial.phase = float(state["values"][index]), float(state["phases"][index])

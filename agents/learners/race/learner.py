@@ -76,10 +76,14 @@ class RacingLearner(abc.ABC):
         if not self._waves.is_free:
             paces = tuple(sorted({min(max(round(pace), 1), _CLOCKED_PACE) for pace in paces}))
         # Those near the clock's own pace are the last to be left out.
-        paces = tuple(sorted(paces, key=lambda pace: abs(math.log(pace)))) * settings.starts
+        paces = tuple(sorted(paces, key=lambda pace: abs(math.log(pace))))
+        # Later starts are smaller, since a protocol that begins past a bound can stick there.
+        trials = itertools.product(range(1, settings.starts + 1), paces)
         draws = [
-            self._waves.draw(pace, size, settings.draws, self._rng)
-            for pace, size in zip(paces[:most_trials], itertools.cycle(sizes))
+            self._waves.draw(pace, size / start, settings.draws, self._rng)
+            for (start, pace), size in zip(
+                itertools.islice(trials, most_trials), itertools.cycle(sizes)
+            )
         ]
         return Race(draws, self._trial, settings.trial_share * settings.total_steps)
 
@@ -136,10 +140,11 @@ class RacingLearner(abc.ABC):
         """A network that ignores the clock is free to tune its period, so that is tried first."""
         waves, steps = self._waves, self._task.system.steps
         self._period = float(waves.period(winner.vector))
-        best = self._imitator(self._teacher(winner.vector), blind=waves.is_free)
+        best = self._imitator(self._teacher(winner.vector, winner.phase), blind=waves.is_free)
         if waves.is_free and best.value < winner.value - _SLACK * abs(winner.value):
             period = steps / max(round(steps / self._period), 1)
-            clocked = self._imitator(self._teacher(waves.at(winner.vector, period)), blind=False)
+            teacher = self._teacher(waves.at(winner.vector, period), winner.phase)
+            clocked = self._imitator(teacher, blind=False)
             if clocked.value > best.value:
                 best, self._period = clocked, period
         self._start_from(best)
@@ -158,11 +163,11 @@ class RacingLearner(abc.ABC):
         periods = 0 if system.is_transition else round(_SHOWN_WINDOWS * self._half_window())
         return periods if blind else max(periods, system.steps)
 
-    def _teacher(self, vector: Array) -> Teacher:
+    def _teacher(self, vector: Array, phase: float) -> Teacher:
         """An engine's protocol begins where it comes closest to the first control."""
         waves, system = self._waves, self._task.system
         count = self._shown_steps(blind=False)
-        phases = waves.phases(vector, count)
+        phases = waves.phases(vector, count, phase)
         gaps = np.square(waves.outputs(vector, phases) - system.controls.action(system.start))
         outputs = waves.outputs(vector, waves.phases(vector, count, phases[gaps.sum(1).argmin()]))
         return lambda step, _: outputs[step]
