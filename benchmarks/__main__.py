@@ -18,6 +18,7 @@ BENCHMARKS = {
         speed.training_share,
         speed.against_peers,
         processes.start_up,
+        processes.first_training,
         processes.memory,
         optima.unaided,
     )

@@ -1,4 +1,4 @@
-"""Learners' settings: defaults from the system's own scales, then data, then the user's."""
+"""Learners' settings: the system's own scales, then settings.toml, then the user's."""
 
 import dataclasses
 import functools
@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from lorentz_gym.agents.learners.cost import step_seconds
+from lorentz_gym.agents.learners.scales import (
+    affordable_steps,
+    from_scales,
+    from_watching,
+    gradient_backend,
+)
 from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES
-from lorentz_gym.envs.episodes import Episodes
-from lorentz_gym.envs.task import OBSERVATIONS, Task
-from lorentz_gym.physics.density.fitting import ROUGH, STANDARD
+from lorentz_gym.envs.task import OBSERVATIONS
 from lorentz_gym.physics.ensembles import BACKENDS, cheapest_backend
-from lorentz_gym.physics.survey import survey_all
 from lorentz_gym.physics.system import System
 from lorentz_gym.runtime.errors import InputError, require_choice, require_count, require_number
 
@@ -118,14 +118,6 @@ _SIGNED = (
 )
 _MOST_ROLLOUT_STEPS = 10**7
 _MOST_WIDTH = 4096
-_NUDGE = 1e-4  # of an action, for a finite difference
-NOISE_STEPS = 256  # that `ppo` spends on measuring the noise of watched particles
-_WATCHING_GAMMA = 0.98
-_USUAL_STEPS = 200  # of a clock, up to which the budgets in settings.toml are meant
-_SLOWEST_DENSITY = 8e-4  # seconds a step
-_ADJOINT_COST, _GRADIENT_SECONDS = 4, 1.5e-4  # for a step: a factor of its physics, and the rest
-_SECONDS = 100  # that a run may take by this count, which leaves out PPO's and SAC's own updates
-_PACES = (0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
 _LEAST = {"batch_size": 2, "horizon": 0, "lookahead": 0}
 # What runs of release 0.1.0 lack. They had no race.
 _RELEASED = {"trial_share": 0.0, "starts": 1, "paces": (1.0,)}
@@ -149,25 +141,37 @@ def settings_for(
     given, table = dict(overrides or {}), _table()[agent]
     if system.feedback.particles and given.get("backend") != "density":
         given.setdefault("particles", system.feedback.particles)
-    given.setdefault("backend", "particles" if "particles" in given else _backend(agent, system))
+    if "particles" in given:
+        given.setdefault("backend", "particles")
+    elif "backend" not in given:
+        given["backend"] = (gradient_backend if agent == "gradient" else cheapest_backend)(system)
     particles = require_count("particles", given.get("particles", FEW_PARTICLES))
     watches = _watches(given["backend"], given.get("observation", "moments"), particles)
+    races = not system.controls.choices and 0 not in map(given.get, ("trial_share", "first_size"))
     kinds = {  # the sections of settings.toml
         "transitions": system.is_transition,
         "sampled": given["backend"] == "particles",
-        "switches": system.controls.choices,
+        "no-race": not races,
         "feedback": watches,
     }
     names = {field.name for field in dataclasses.fields(AGENTS[agent])}
-    values = {name: v for name, v in (_from_scales(system) | table).items() if name in names}
+    values = {name: v for name, v in (from_scales(system, races) | table).items() if name in names}
     for kind in filter(kinds.get, kinds):
         values |= table.get(kind, {})
     if watches and agent == "ppo":
-        values |= _from_watching(system, particles)
+        values |= from_watching(system, particles)
     settings = checked_settings(agent, values | given)
     if "total_steps" in given or watches or not isinstance(settings, RaceSettings):
         return settings
-    return dataclasses.replace(settings, total_steps=_affordable_steps(system, settings))
+    steps = affordable_steps(
+        system,
+        usual=settings.total_steps,
+        backend=settings.backend,
+        particles=settings.particles,
+        trial_share=settings.trial_share,
+        by_gradient=agent == "gradient",
+    )
+    return dataclasses.replace(settings, total_steps=steps)
 
 
 def checked_settings(agent: str, values: Mapping[str, Any]) -> Settings:
@@ -188,79 +192,6 @@ def checked_settings(agent: str, values: Mapping[str, Any]) -> Settings:
 @functools.cache
 def _table() -> dict[str, Any]:
     return tomllib.loads(Path(__file__).with_name("settings.toml").read_text(encoding="utf-8"))
-
-
-def _backend(agent: str, system: System) -> str:
-    """Gradients are far better on the density, if that is quick enough to take many."""
-    if agent != "gradient" or not system.has_density:
-        return cheapest_backend(system)
-    needs_density = system.is_transition and system.entropy_weight
-    is_quick = needs_density or step_seconds(system, "density", 0) < _SLOWEST_DENSITY
-    return "density" if is_quick else cheapest_backend(system)
-
-
-def _affordable_steps(system: System, settings: RaceSettings) -> int:
-    """More for a clock of many steps, and fewer where a step is costly."""
-    backend, share = settings.backend, settings.trial_share
-    by_gradient = isinstance(settings, GradientSettings)
-    trial, own = (
-        step_seconds(system, backend, particles, ROUGH if by_gradient else STANDARD)
-        for particles in (min(settings.particles, FEW_PARTICLES), settings.particles)
-    )
-    physics = share * trial + (1 - share) * own
-    seconds = _ADJOINT_COST * physics + _GRADIENT_SECONDS if by_gradient else physics
-    wanted = settings.total_steps * max(system.steps / _USUAL_STEPS, 1)
-    affordable = _SECONDS / seconds
-    return max(round(float(f"{min(wanted, affordable):.2g}")), 1)
-
-
-def _from_scales(system: System) -> dict[str, Any]:
-    """Time is counted in cycles, energy in kT, and actions by what a jump of them costs."""
-    log_jump = math.log(_thermal_jump(system))
-    return {
-        "reward_unit": system.kT,
-        "log_std_init": round(log_jump - 1.5, 2),
-        "log_std_target": round(log_jump - 1.0, 2),
-        "paces": [1] if system.is_transition else _paces(system.steps),
-    }
-
-
-def _paces(steps: int) -> list[float]:
-    """Closely spaced near the clock's own, and then on to a period of two steps."""
-    fastest = max(steps / 2, 1)
-    return [*(pace for pace in _PACES if pace < fastest), fastest]
-
-
-def _from_watching(system: System, particles: int) -> dict[str, float]:
-    """A watched particle soon forgets, and its reward has the size of its noise."""
-    episodes = Episodes(Task(system), "particles", NOISE_STEPS, particles, 1)
-    rng, allowed = np.random.default_rng(0), system.controls
-    episodes.reset(episodes.everyone, rng.spawn(NOISE_STEPS))
-    stored = episodes.ledger[-1].copy()
-    controls = allowed.from_action(rng.uniform(-0.5, 0.5, episodes.controls.shape))
-    episodes.step(episodes.everyone, allowed.action(controls))
-    gains = episodes.ledger[0] + system.objective.w_out * (episodes.ledger[-1] - stored)
-    unit = float(f"{gains.std() or system.kT:.1g}")
-    # A critic that cannot see the state is biased, so its advantages must look further ahead.
-    blurred = system.feedback.noise or system.feedback.delay
-    return {
-        "reward_unit": unit,
-        "gamma": 1.0 if system.is_transition else _WATCHING_GAMMA,
-        "gae_lambda": 0.9 if blurred else 0.5,
-    }
-
-
-def _thermal_jump(system: System) -> float:
-    """The jump of an action that costs about kT / 2 of work, at most 1/2."""
-    region, allowed = survey_all(system), system.controls
-    spreads = []
-    for nudge in np.diag(_NUDGE * allowed.radius):
-        up, down = (
-            system.potential(region.thermal, (region.controls + sign * nudge)[:, None])
-            for sign in (1, -1)
-        )
-        spreads.append(np.median((up - down).std(1)) / (2 * _NUDGE))
-    return min(0.5, system.kT / (float(np.mean(spreads)) + 1e-300))
 
 
 def _checked(name: str, kind: Any, value: Any) -> Any:

@@ -147,3 +147,16 @@ def test_a_released_run_that_follows_a_faster_clock_keeps_its_cycle(tmp_path):
     runs.save_checkpoint(folder, run.checkpoint._replace(state=state))
     assert learner_of(load_run(folder)).steps > run.steps
     assert resume(folder).result["skill"] > 0.98
+
+
+def test_a_cycle_of_two_steps_is_imitated_at_its_own_phase():
+    ppo = learner("ppo", load_system("HeatEngine", **ODD), total_steps=50_000)
+    winner = ppo._race.leader
+    winner.vector[:] = 0
+    winner.vector[5:7] = 0.2, 1.5  # the first sines, which are 0 at every step from the phase 0
+    winner.vector, winner.phase = ppo._waves.at(winner.vector, 2), np.pi / 2
+    ppo._adopt(winner)
+    rollout = Rollout(Task(ppo._task.system), "density", 1, 1)
+    rollout.start(0)
+    temperatures = rollout.play(ppo.policy(), 100).controls[-2:, 0, 1]
+    assert sorted(temperatures) == pytest.approx([1.3, 5.2], abs=0.05)

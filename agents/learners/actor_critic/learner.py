@@ -17,8 +17,8 @@ from lorentz_gym.agents.learners.learner import load_parts, save_parts
 from lorentz_gym.agents.learners.race.halving import Trial
 from lorentz_gym.agents.learners.race.learner import RacingLearner
 from lorentz_gym.agents.learners.race.waves import Waves
+from lorentz_gym.agents.learners.scales import NOISE_STEPS
 from lorentz_gym.agents.learners.settings import (
-    NOISE_STEPS,
     ActorCriticSettings,
     PPOSettings,
     SACSettings,

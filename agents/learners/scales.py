@@ -1,0 +1,112 @@
+"""The defaults that follow from a system's own scales of time, energy and cost."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lorentz_gym.agents.scoring.conditions import FEW_PARTICLES
+from lorentz_gym.envs.episodes import Episodes
+from lorentz_gym.envs.task import Task
+from lorentz_gym.physics.density.fitting import ROUGH, STANDARD, Accuracy, representation_for
+from lorentz_gym.physics.ensembles import cheapest_backend
+from lorentz_gym.physics.particles.scheme import first_scheme
+from lorentz_gym.physics.survey import survey_all
+from lorentz_gym.physics.system import System
+from lorentz_gym.runtime.errors import NumericalError
+
+NOISE_STEPS = 256  # that `ppo` spends on measuring the noise of watched particles
+_NUDGE = 1e-4  # of an action, for a finite difference
+_WATCHING_GAMMA = 0.98
+_PACES = (0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
+_USUAL_STEPS = 200  # of a clock, up to which the budgets in settings.toml are meant
+# Seconds on one core, by a count of operations. A clock would make a seed's run depend on the load.
+_RUN_SECONDS = 100  # which leaves out PPO's and SAC's own updates
+_COORDINATE_UPDATE = 2.4e-9
+_SLOWEST_DENSITY = 8e-4  # for a step
+_GRADIENT_OVERHEAD = 1.5e-4  # likewise
+_ADJOINT_FACTOR = 4  # of a step's physics, with the way back
+
+
+def _step_seconds(system: System, backend: str, particles: int, accuracy: Accuracy) -> float:
+    """Of the physics alone, in one environment."""
+    if backend == "density":
+        return 2 * representation_for(system, accuracy=accuracy).step_seconds
+    updates = (first_scheme(system).substeps(system.dt) + 1) * system.dimension * particles
+    return _COORDINATE_UPDATE * updates
+
+
+def gradient_backend(system: System) -> str:
+    """Gradients are far better on the density, if that is quick enough to take many."""
+    if not system.has_density:
+        return "particles"
+    if system.is_transition and system.entropy_weight:  # which has no gradient on particles
+        return "density"
+    try:
+        is_quick = _step_seconds(system, "density", 0, ROUGH) < _SLOWEST_DENSITY
+    except NumericalError:
+        is_quick = False
+    return "density" if is_quick else cheapest_backend(system)
+
+
+def affordable_steps(
+    system: System, usual: int, backend: str, particles: int, trial_share: float, by_gradient: bool
+) -> int:
+    """More than `usual` for a clock of many steps, and fewer where a step is costly."""
+    trial, own = (
+        _step_seconds(system, backend, count, ROUGH if by_gradient else STANDARD)
+        for count in (min(particles, FEW_PARTICLES), particles)
+    )
+    physics = trial_share * trial + (1 - trial_share) * own
+    seconds = _ADJOINT_FACTOR * physics + _GRADIENT_OVERHEAD if by_gradient else physics
+    steps = min(usual * max(system.steps / _USUAL_STEPS, 1), _RUN_SECONDS / seconds)
+    return max(round(float(f"{steps:.2g}")), 1)
+
+
+def from_scales(system: System, races: bool) -> dict[str, Any]:
+    """Time is counted in cycles, energy in kT, and actions by what a jump of them costs."""
+    log_jump = math.log(_thermal_jump(system))
+    return {
+        "reward_unit": system.kT,
+        "log_std_init": round(log_jump - (1.5 if races else 0.5), 2),
+        "log_std_target": round(log_jump - 1.0, 2),
+        "paces": [1] if system.is_transition else _paces(system.steps),
+    }
+
+
+def _paces(steps: int) -> list[float]:
+    """Closely spaced near the clock's own, and then on to a period of two steps."""
+    fastest = max(steps / 2, 1)
+    return [*(pace for pace in _PACES if pace < fastest), fastest]
+
+
+def from_watching(system: System, particles: int) -> dict[str, float]:
+    """A watched particle soon forgets, and its reward has the size of its noise."""
+    episodes = Episodes(Task(system), "particles", NOISE_STEPS, particles, 1)
+    rng, allowed = np.random.default_rng(0), system.controls
+    episodes.reset(episodes.everyone, rng.spawn(NOISE_STEPS))
+    stored = episodes.ledger[-1].copy()
+    controls = allowed.from_action(rng.uniform(-0.5, 0.5, episodes.controls.shape))
+    episodes.step(episodes.everyone, allowed.action(controls))
+    gains = episodes.ledger[0] + system.objective.w_out * (episodes.ledger[-1] - stored)
+    unit = float(f"{gains.std() or system.kT:.1g}")
+    # A critic that cannot see the state is biased, so its advantages must look further ahead.
+    blurred = system.feedback.noise or system.feedback.delay
+    return {
+        "reward_unit": unit,
+        "gamma": 1.0 if system.is_transition else _WATCHING_GAMMA,
+        "gae_lambda": 0.9 if blurred else 0.5,
+    }
+
+
+def _thermal_jump(system: System) -> float:
+    """The jump of an action that costs about kT / 2 of work, at most 1/2."""
+    region, allowed = survey_all(system), system.controls
+    spreads = []
+    for nudge in np.diag(_NUDGE * allowed.radius):
+        up, down = (
+            system.potential(region.thermal, (region.controls + sign * nudge)[:, None])
+            for sign in (1, -1)
+        )
+        spreads.append(np.median((up - down).std(1)) / (2 * _NUDGE))
+    return min(0.5, system.kT / (float(np.mean(spreads)) + 1e-300))
