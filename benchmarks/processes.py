@@ -65,7 +65,7 @@ def first_training() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as runs:
         for state in ("cold", "warm"):
             began = time.perf_counter()
-            lines = _run(_MAKE_TRAIN.format(out=os.path.join(runs, state)), cache)
+            lines = _run(_MAKE_TRAIN.format(out=f"{runs}/{state}"), cache)
             seconds, result = time.perf_counter() - began, json.loads("".join(lines))
             values = (f"{value:.4f}" for value in (result["value"], result["lorentz"]["played"]))
             yield state, f"{seconds:.0f}", "< 60", *values
