@@ -81,7 +81,7 @@ def _curve(folder: Path) -> list[Row]:
         points.append((RACED, start.steps, score.value))
     known = {"system": run.system.name, "agent": run.agent, "seed": run.seed}
     return [
-        known | {"stage": stage, "steps": int(steps), "value": f"{value:.6g}"}
+        known | {"stage": stage, "steps": int(steps), "value": float(f"{value:.6g}")}
         for stage, steps, value in points
     ]
 
