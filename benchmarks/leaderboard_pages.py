@@ -72,8 +72,8 @@ def _name(agent: str) -> str:
     return f"`{agent}`" if agent in AGENTS else agent
 
 
-def _figure(value: float) -> str:
-    return f"{round(value, 3) + 0.0:.3f}".replace("-", "−")
+def _figure(value: float, digits: int = 3) -> str:
+    return f"{round(value, digits) + 0.0:.{digits}f}".replace("-", "−")
 
 
 def _median(rows: Sequence[Row], column: str) -> float:
@@ -124,7 +124,8 @@ def _headline(results: Results, agents: Sequence[str]) -> str:
     for agent in agents:
         groups = [results.of(system, agent) for system in results.systems(agent)]
         mean, low, high = interquartile_mean([[row["skill"] for row in rows] for rows in groups])
-        interval = "" if low is None or high is None else f" ({_figure(low)} to {_figure(high)})"
+        ends = " to ".join(_figure(end, 4) for end in (low, high) if end is not None)
+        skill = _figure(mean, 4) + f" ({ends})" * bool(ends)
         worst = _figure(min(_median(rows, "skill") for rows in groups))
         runs = [row for rows in groups for row in rows if agent in LEARNERS]
         cost = (
@@ -132,7 +133,7 @@ def _headline(results: Results, agents: Sequence[str]) -> str:
             if runs
             else ["", ""]
         )
-        lines.append([_name(agent), str(len(groups)), _figure(mean) + interval, worst, *cost])
+        lines.append([_name(agent), str(len(groups)), skill, worst, *cost])
     return markdown_table(lines)
 
 
@@ -172,8 +173,7 @@ def skill_against_steps() -> Figure:
         axes.set(xscale="log", xlim=(5e3, 6e6), ylim=(_LOWEST_DRAWN - 0.05, 1.08))
         axes.set_title(system, fontsize=9)
         axes.tick_params(labelsize=8)
-    handles, labels = panels[0].get_legend_handles_labels()
-    named = dict(zip(labels, handles, strict=True))
+    named = {line.get_label(): line for axes in panels for line in axes.lines}
     panels[-1].legend(named.values(), named, loc="center", frameon=False, fontsize=8)
     panels[-1].set_axis_off()
     figure.supxlabel("environment steps")
